@@ -1,0 +1,1 @@
+"""Commented lab files, shipped as presets."""
