@@ -1,0 +1,1 @@
+"""Periodic Riccati and Lyapunov solvers. They know nothing of particles."""
