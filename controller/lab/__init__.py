@@ -1,0 +1,1 @@
+"""The lab file: text in, validated SI values out."""
