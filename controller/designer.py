@@ -1,0 +1,82 @@
+"""From a lab to its gain tables."""
+
+import numpy as np
+
+from .advice import warnings_for
+from .errors import InputError, NoSolutionError
+from .ideal import IdealLoop
+from .lab.schema import Lab
+from .law import Signals
+from .model import Model
+from .periodic import grid
+from .regulator import energy_cost, regulate
+from .sampled import SampledLoop, default_bins
+from .tables import GainTables, Waveforms
+
+_MOST_TAPS = 1 << 21  # bins times samples of delay
+
+
+def design(lab: Lab) -> GainTables:
+    """Solve the ideal loop, the sampled loop and the cooling loop of `lab`.
+
+    Raises `InputError` for a lab that no table can serve, and `NoSolutionError` where no feedback stabilises it.
+
+    >>> from levitangle.controller import load_lab
+    >>> round(design(load_lab("paper-attractive")).predicted.unconditional.mean, 3)
+    0.145
+    """
+    if not isinstance(lab, Lab):
+        raise InputError(f"design takes a Lab, not {type(lab).__name__}; call design(load_lab(...))")
+    model, parked = Model(lab), Model(lab, parked=True)
+    model.drive.require_common_period()
+    bins = lab.loop.table_bins or default_bins(model)
+    if bins * lab.loop.delay / lab.loop.sample_time > _MOST_TAPS:
+        raise InputError(
+            f"loop.delay: its samples times {bins} table bins exceed the limit of {_MOST_TAPS:,}; "
+            "raise loop.sample_time or lower loop.table_bins"
+        )
+    try:
+        loop, resting = SampledLoop(model), SampledLoop(parked)
+        closed = regulate(loop)
+        cold = resting.close(energy_cost(), lab.regulator.cooling_effort or lab.regulator.effort)
+        ideal = IdealLoop(lab).performance()
+    except NoSolutionError as error:
+        raise NoSolutionError(
+            f"{lab.name} has no design; check its coupling, efficiency and regulator.effort. The solver found {error}"
+        ) from None
+    periodic = loop.gains(closed, bins)
+    predicted = loop.performance(closed, len(ideal.conditional.covariance))
+    return GainTables(
+        lab=lab,
+        omega0=lab.omega0,
+        sample_time=lab.loop.sample_time,
+        delay=lab.loop.delay,
+        states=tuple(model.states),
+        warnings=warnings_for(model, periodic, predicted),
+        signals=_signals(lab),
+        drive=_waveforms(model, parked, bins),
+        periodic=periodic,
+        cooling=resting.gains(cold, 1),
+        ideal=ideal,
+        predicted=predicted,
+        cooled=resting.performance(cold, 1),
+    )
+
+
+def _signals(lab: Lab) -> Signals:
+    minimum, bias, maximum, safe, _ = np.array([lab.actuators.levels(k) for k in (0, 1)]).T.copy()
+    return Signals(lab.converters.input_range, lab.output_step, bias, minimum, maximum, safe)
+
+
+def _waveforms(model: Model, parked: Model, bins: int) -> Waveforms:
+    drive, phases = model.drive, grid(bins)
+    rest = parked.drive.distance(grid(1))
+    return Waveforms(
+        period=drive.period / model.lab.omega0,
+        cycles=drive.fastest_cycles,
+        coupling=drive.coupling(phases),
+        trap_power=drive.amplitude(phases) ** 2,
+        distance=drive.distance(phases),
+        parked_coupling=drive.interaction.parked,
+        parked_distance=None if rest is None else float(rest[0]),
+    )
