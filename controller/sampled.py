@@ -33,10 +33,10 @@ class Walk(NamedTuple):
     steps: int
 
     @classmethod
-    def near(cls, model: Model, step: float) -> "Walk":
+    def near(cls, model: Model, step: float, static: bool) -> "Walk":
         """The walk whose step is nearest to `step`, and fine enough to interpolate."""
         drive = model.drive
-        if drive.static:
+        if static:
             return cls(0, 1)
         if step * MOST_SAMPLES_PER_PERIOD < 1:
             raise InputError(
@@ -70,7 +70,7 @@ class SampledLoop:
         self.model = model
         h, delay = (time * model.lab.omega0 for time in (model.lab.loop.sample_time, model.lab.loop.delay))
         self._exact = self._near = Sampling(model, h, delay)
-        self._walk = Walk.near(model, self._exact.step)
+        self._walk = Walk.near(model, self._exact.step, model.drive.static)
         if not model.drive.static:
             stretch = self._walk.stride / self._walk.steps / self._exact.step
             self._near = Sampling(model, h * stretch, delay * stretch)

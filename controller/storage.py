@@ -104,17 +104,29 @@ def replacing(path: PathLike) -> Iterator[Path]:
         raise InputError(f"{path}: cannot be written ({reason}); choose another place, or free some space") from None
 
 
-def write_entries(group: Any, kind: Format, entries: Mapping[str, Entry]) -> None:
-    """Fill an HDF5 file or group."""
+def stamp(group: Any, kind: Format) -> None:
+    """Mark an HDF5 file or group with its format."""
     from importlib.metadata import version
 
+    group.attrs.update(format=f"levitangle: {kind.name}", version=kind.version, written_by=version("levitangle"))
+
+
+def check_format(group: Any, kind: Format) -> None:
+    """Refuse a file or group of another format, or of a later version."""
+    found = str(group.attrs.get("format", "other data")).removeprefix("levitangle: ")
+    if found != kind.name:
+        raise InputError(f"holds {found[:40]}, not {kind.name}; check the path, or {kind.remake}")
+    if int(group.attrs["version"]) > kind.version:
+        raise InputError(f"has format version {group.attrs['version']}, newer than {kind.version}; upgrade levitangle")
+
+
+def write_entries(group: Any, kind: Format, entries: Mapping[str, Entry]) -> None:
+    """Fill an HDF5 file or group."""
+    stamp(group, kind)
     for name, (value, unit, meaning) in entries.items():
         packed = {"compression": "gzip", "shuffle": True} if np.size(value) > 256 else {}
         group.create_dataset(name, data=value, **packed).attrs.update(unit=unit, meaning=meaning)
-    digest = checksum({name: entry.value for name, entry in entries.items()})
-    group.attrs.update(
-        format=f"levitangle {kind.name}", version=kind.version, sha256=digest, written_by=version("levitangle")
-    )
+    group.attrs["sha256"] = checksum({name: entry.value for name, entry in entries.items()})
 
 
 @contextmanager
@@ -131,23 +143,18 @@ def reading(path: PathLike, kind: Format) -> Iterator[Any]:
         raise InputError(f"{path}: {error}") from None
     except (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError):
         raise InputError(
-            f"{path}: is truncated, damaged or not a file of {kind.name}; copy it again, or {kind.remake}"
+            f"{path}: is truncated or damaged, or does not hold {kind.name}; copy it again, or {kind.remake}"
         ) from None
 
 
-def read_entries(group: Any, kind: Format, skip: tuple[str, ...] = ()) -> dict[str, Any]:
-    """What `write_entries` wrote, checked. `skip` names groups that were added beside it."""
+def read_entries(group: Any, kind: Format) -> dict[str, Any]:
+    """What `write_entries` wrote, checked."""
     import h5py
 
-    found = str(group.attrs.get("format", "other data")).removeprefix("levitangle ")
-    if found != kind.name:
-        raise InputError(f"holds {found[:40]}, not {kind.name}; check the path, or {kind.remake}")
-    if int(group.attrs["version"]) > kind.version:
-        raise InputError(f"has format version {group.attrs['version']}, newer than {kind.version}; upgrade levitangle")
+    check_format(group, kind)
     names: list[str] = []
     group.visit(names.append)
-    datasets = {name: group[name] for name in names if name.split("/")[0] not in skip}
-    datasets = {name: item for name, item in datasets.items() if isinstance(item, h5py.Dataset)}
+    datasets = {name: group[name] for name in names if isinstance(group[name], h5py.Dataset)}
     if sum(item.nbytes for item in datasets.values()) > _MOST_BYTES:
         raise InputError(f"claims to hold over 1 GB of {kind.name}; it is damaged, so {kind.remake}")
     values = {name: item.asstr()[()] if item.dtype.kind == "O" else item[()] for name, item in datasets.items()}

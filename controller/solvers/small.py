@@ -2,37 +2,26 @@
 
 from typing import Any
 
-from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
 from ..compiled import Array, subroutine
+from ..simd import Lanes
 
 
 def _vector_product(size: int) -> Any:
     """An intrinsic for `out = a @ b` at one size, with each row of `b` in a SIMD register."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        row: Any = ir.VectorType(ir.DoubleType(), size)
-        index: Any = ir.IntType(32)
-        a, b, out = (
-            context.make_array(kind)(context, builder, value).data
-            for kind, value in zip(signature.args, arguments, strict=True)
-        )
-
-        def row_pointer(data: Any, i: int) -> Any:
-            return builder.bitcast(builder.gep(data, [index(i * size)]), row.as_pointer())
-
-        rows = [builder.load(row_pointer(b, k), align=8) for k in range(size)]
-        first_lane = ir.Constant(ir.VectorType(index, size), None)
+        lanes = Lanes(context, builder, size)
+        a, b, out = (lanes.pointer(kind, array) for kind, array in zip(signature.args, arguments, strict=True))
+        rows = [lanes.load(b, k) for k in range(size)]
         for i in range(size):
             total = None
             for k in range(size):
-                entry = builder.load(builder.gep(a, [index(i * size + k)]))
-                lanes = builder.insert_element(row(ir.Undefined), entry, index(0))
-                term = builder.fmul(builder.shuffle_vector(lanes, lanes, first_lane), rows[k], flags=["contract"])
-                total = term if total is None else builder.fadd(total, term, flags=["contract"])
-            builder.store(total, row_pointer(out, i), align=8)
+                entry = builder.load(builder.gep(a, [context.get_constant(types.intp, i * size + k)]))
+                total = lanes.add_scaled(total, rows[k], entry)
+            lanes.store(total, out, i)
         return context.get_dummy_value()
 
     def product(typing_context: Any, a: Any, b: Any, out: Any) -> Any:
