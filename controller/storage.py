@@ -104,6 +104,12 @@ def replacing(path: PathLike) -> Iterator[Path]:
         raise InputError(f"{path}: cannot be written ({reason}); choose another place, or free some space") from None
 
 
+def refuse_to_overwrite(source: PathLike, target: PathLike) -> None:
+    """Keep a command's output from replacing its own input."""
+    if Path(source).is_file() and Path(target).is_file() and Path(source).samefile(target):
+        raise InputError(f"{target}: is the input, and would be lost; choose another name for the output")
+
+
 def stamp(group: Any, kind: Format) -> None:
     """Mark an HDF5 file or group with its format."""
     from importlib.metadata import version
