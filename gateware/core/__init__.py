@@ -1,0 +1,1 @@
+"""The controller core: its formats, gateware, twin and host side."""
