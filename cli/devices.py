@@ -1,0 +1,110 @@
+"""The options that pick a device, and opening it.
+
+A back end is a module of this folder with two names, and no heavy import at its top:
+
+    Options                      a dataclass whose fields are typer options, each with a default
+    connect(options, request)    a context manager that gives a `Rig`, and closes all of it
+
+The rig has a bench if `request.emulated`. Neither the device nor the bench is loaded yet.
+"""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from importlib import import_module, util
+from types import ModuleType
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+
+import typer
+
+from . import output
+
+if TYPE_CHECKING:
+    from ..controller import GainTables, Lab
+    from ..sim.bench import Rig
+
+HARDWARE = tuple(name for name in ("redpitaya", "nidaq") if util.find_spec(f"{__package__}.{name}"))
+_VirtualOption = Annotated[
+    bool, typer.Option("--virtual", help="Use a virtual board or card, with emulated particles behind it.")
+]
+
+
+class Request(NamedTuple):
+    """What a command asks of a back end."""
+
+    lab: "Lab"  # as the user wrote it
+    virtual: bool
+    emulated: bool  # whether a bench plays the particles: for `hil`, and whenever `virtual`
+    seed: int
+
+
+@dataclass(frozen=True)
+class Connection:
+    """How to reach a device: `--virtual`, and each back end's `Options` by its name."""
+
+    virtual: bool = False
+    options: dict[str, Any] = field(default_factory=dict)
+
+
+def with_connection(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command `--virtual` and every back end's options, gathered in its keyword argument `connection`."""
+    kinds = {name: _module(name).Options for name in HARDWARE}
+    keyword = functools.partial(inspect.Parameter, kind=inspect.Parameter.KEYWORD_ONLY)
+    added = [keyword("virtual", default=False, annotation=_VirtualOption)] + [
+        keyword(f"{name}_{option.name}", default=option.default, annotation=option.type)
+        for name, kind in kinds.items()
+        for option in dataclasses.fields(kind)
+    ]
+
+    @functools.wraps(command)
+    def gathered(**arguments: Any) -> None:
+        options = {
+            name: kind(**{option.name: arguments.pop(f"{name}_{option.name}") for option in dataclasses.fields(kind)})
+            for name, kind in kinds.items()
+        }
+        connection = Connection(arguments.pop("virtual"), options)
+        command(**arguments, connection=connection)
+
+    own = [parameter for parameter in inspect.signature(command).parameters.values() if parameter.name != "connection"]
+    vars(gathered)["__signature__"] = inspect.Signature(own + added)
+    gathered.__annotations__ = {parameter.name: parameter.annotation for parameter in own + added}
+    return gathered
+
+
+def refuse_unused(backend: str, connection: Connection) -> None:
+    """An option of another back end most likely means that `--backend` was forgotten."""
+    from ..controller.errors import InputError
+
+    for name, options in connection.options.items():
+        if name != backend and options != type(options)():
+            raise InputError(f"an option for {name} was given with --backend {backend}; add --backend {name}")
+
+
+@contextmanager
+def connected(
+    backend: str, lab: "Lab", connection: Connection, *, emulated: bool = False, seed: int = 0
+) -> Iterator[tuple["Rig", "GainTables"]]:
+    """Open `backend`, and design `lab` for it. Nothing is loaded yet."""
+    refuse_unused(backend, connection)
+    if backend == "sim":
+        from ..sim.device import simulated_rig
+
+        opening = simulated_rig(seed)
+    else:
+        request = Request(lab, connection.virtual, emulated or connection.virtual, seed)
+        opening = _module(backend).connect(connection.options[backend], request)
+    with opening as rig:
+        from ..controller import design
+
+        fitted = rig.device.fit(lab)
+        with output.progress("Designing (a first run also compiles, for about half a minute)"):
+            tables = design(fitted)
+        output.warn(tables.warnings)
+        yield rig, tables
+
+
+def _module(backend: str) -> ModuleType:
+    return import_module(f".{backend}", __package__)
