@@ -75,10 +75,9 @@ def step(law: Law, estimate: Values, y1: float, y2: float) -> tuple[Values, Valu
         estimate = _bounded(add_product(zeros(estimate), row, 2 * (n + 6), known + innovation))
 
     feedback = (n + 2) * (n + 6)
-    wanted = read(levels, _BIAS, _TWO)
-    for j in range(depth - 4, -2, -2):
+    wanted = add_product(read(levels, _BIAS, _TWO), row, feedback, estimate)
+    for j in range(depth - 4, -2, -2):  # the newest output last, since the previous step is still computing it
         wanted = add_product(wanted, row, feedback + 2 * (n + j), read(history, newest + j, _TWO))
-    wanted = add_product(wanted, row, feedback, estimate)
     out1, out2 = _to_dac(levels, wanted[0]), _to_dac(levels, wanted[1])
     if not (levels[_LOW] < out1 < levels[_HIGH] and levels[_LOW + 1] < out2 < levels[_HIGH + 1]):
         counters[CLIPPED] += 1

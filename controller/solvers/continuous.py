@@ -39,7 +39,7 @@ def solve(
         raise explain(form, lambda: _refine(_fully_weighted(hamiltonian), knots, form, 1e-3) is not None)
     orbit, error = found
     x = orbit.path[wanted[:0:-1] if form == "control" else wanted[:-1]] * hamiltonian.units
-    return PeriodicSolution(x, orbit.residual, error, orbit.multipliers())
+    return PeriodicSolution(x, orbit.residual, error, orbit.monodromy)
 
 
 def propagate(coefficients: Coefficients, period: float, starts: Array, span: float) -> tuple[Array, Array]:
@@ -105,16 +105,22 @@ def _orbit(hamiltonian: Hamiltonian, knots: Array, steps: int, form: Form, near:
         maps.sweep(segments, path, total, work)
 
     orbit = find_orbit(sweep, len(segments), n, form, None if near is None else near.path[0], size=1.0)
-    if orbit is not None and form != "lyapunov" and _escapes(orbit.path[:-1], segments[:, maps.INFORMATION]):
+    if orbit is not None and form != "lyapunov" and _escapes(orbit.path, segments, work):
         return None
     return orbit
 
 
-def _escapes(x: Array, information: Array) -> bool:
+def _escapes(path: Array, segments: Array, work: Array) -> bool:
     """Whether X passes through infinity between knots, as it can under an indefinite Q. Maps step across that."""
-    product = x @ information
-    suspects = product[np.einsum("kij,kij->k", product, product) >= 1]
-    return len(suspects) > 0 and np.linalg.eigvals(suspects).real.min() < -1 - 1e-9 * np.abs(suspects).max()
+    suspect = np.empty(len(segments), dtype=np.bool_)
+    if not maps.may_escape(path, segments, suspect, work):
+        return False
+    x = path[:-1][suspect]
+    try:  # a positive semidefinite X cannot escape
+        np.linalg.cholesky(x + 1e-9 * np.abs(x).max() * np.eye(x.shape[1]))
+    except np.linalg.LinAlgError:
+        return bool(np.linalg.eigvals(x @ segments[suspect, maps.INFORMATION]).real.min() < -1)
+    return False
 
 
 def _fully_weighted(hamiltonian: Hamiltonian) -> Hamiltonian:

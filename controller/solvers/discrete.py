@@ -23,7 +23,7 @@ def solve_riccati(a: Array, b: Array, q: Array, r: Array, s: Array, form: Form) 
         full = np.zeros_like(q) + _size(c, q, r) * np.eye(a.shape[1])
         raise explain(form, lambda: _orbit(a, c, full, r, np.zeros_like(s), form) is not None)
     x = orbit.path[:0:-1].copy() if form == "control" else orbit.path[:-1]
-    return PeriodicSolution(x, orbit.residual, 0.0, orbit.multipliers())
+    return PeriodicSolution(x, orbit.residual, 0.0, orbit.monodromy)
 
 
 def solve_lyapunov(a: Array, q: Array) -> PeriodicSolution:

@@ -1,7 +1,7 @@
 """The stabilising periodic solution of a Riccati recursion, or the reason that there is none."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -28,14 +28,21 @@ class PeriodicSolution:
         X: the solution; the first axis is time.
         residual: relative mismatch after the equation carries X once round the period.
         error: estimated relative error of the time steps; 0 for a discrete equation.
-        multipliers: Floquet multipliers of the closed loop (of A, for a Lyapunov equation), largest first.
-            Any below about 1e-16 of the largest are lost in rounding.
     """
 
     X: Array
     residual: float
     error: float
-    multipliers: NDArray[np.complex128]
+    _monodromy: Array = field(repr=False)
+
+    @property
+    def multipliers(self) -> NDArray[np.complex128]:
+        """Floquet multipliers of the closed loop (of A, for a Lyapunov equation), largest first.
+
+        Any below about 1e-16 of the largest are lost in rounding.
+        """
+        values = np.linalg.eigvals(self._monodromy).astype(np.complex128)
+        return values[np.argsort(-np.abs(values), kind="stable")]
 
 
 @dataclass(frozen=True)
@@ -47,10 +54,6 @@ class Orbit:
     residual: float
     monodromy: Array
 
-    def multipliers(self) -> NDArray[np.complex128]:
-        values = np.linalg.eigvals(self.monodromy).astype(np.complex128)
-        return values[np.argsort(-np.abs(values), kind="stable")]
-
 
 def find_orbit(sweep: Sweep, steps: int, n: int, form: Form, guess: Array | None, size: float) -> Orbit | None:
     """The stabilising orbit, or None. `size` is the rough magnitude of the solution.
@@ -58,24 +61,20 @@ def find_orbit(sweep: Sweep, steps: int, n: int, form: Form, guess: Array | None
     A start from zero keeps exact zeros, but misses an unstable mode that the weight does not see.
     A positive start finds the stabilising solution whenever there is one.
     """
-    starts = [np.zeros((n, n)) if guess is None else guess]
-    if form != "lyapunov":
-        starts.append(size * np.eye(n))
-    for start in starts:
-        orbit = _close(sweep, steps, start)
-        if orbit is not None and _contracts(orbit.monodromy, 1 - _MARGIN[form]):
+    work = maps.scratch(n)
+    for restart in range(1 if form == "lyapunov" else 2):
+        orbit = _close(
+            sweep, steps, size * np.eye(n) if restart else np.zeros((n, n)) if guess is None else guess, work
+        )
+        if orbit is not None and maps.contracts(orbit.monodromy, _MARGIN[form], work):
             return orbit
     return None
 
 
-def _contracts(monodromy: Array, radius: float) -> bool:
-    return bool(np.abs(np.linalg.eigvals(monodromy)).max() < radius)
-
-
-def _close(sweep: Sweep, steps: int, start: Array) -> Orbit | None:
+def _close(sweep: Sweep, steps: int, start: Array, work: Array) -> Orbit | None:
     """Sweep and correct in turn. Each correction is exact but for rounding, which the next one removes."""
     n = len(start)
-    path, total, work, scale = np.empty((steps + 1, n, n)), np.empty((3, n, n)), maps.scratch(n), np.empty(n)
+    path, total, scale = np.empty((steps + 1, n, n)), np.empty((3, n, n)), np.empty(n)
     path[0] = start
     previous = np.inf
     for attempt in range(_ROUNDS):
@@ -83,8 +82,7 @@ def _close(sweep: Sweep, steps: int, start: Array) -> Orbit | None:
         maps.measure(path, scale)
         residual = maps.distance(path[:1], path[-1:], scale)
         if attempt and (residual < 1e-13 or previous / 4 < residual < 1e-8):
-            monodromy = total[maps.TRANSITION]
-            return Orbit(path, scale, residual, monodromy) if np.isfinite(monodromy).all() else None
+            return Orbit(path, scale, residual, total[maps.TRANSITION])
         if not maps.close_path(path, total, work):
             return None
         previous = residual

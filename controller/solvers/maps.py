@@ -9,6 +9,7 @@ modes that grow and decay exponentially, and so loses the decaying ones; F, G an
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..compiled import Array, kernel, subroutine
 from .small import add_symmetrised, combine, copy, largest, multiply, set_identity, solve, transpose
@@ -84,6 +85,30 @@ def close_path(path: Array, total: Array, work: Array) -> bool:
             break
         append(total, total, work)
     return False
+
+
+@kernel
+def contracts(monodromy: Array, margin: float, work: Array) -> bool:
+    """Whether every multiplier lies inside the unit circle by about `margin`: some power up to 1 / margin is small."""
+    copy(monodromy, work[0])
+    while margin <= 1:
+        if largest(work[0]) * len(monodromy) < 0.5:
+            return True
+        multiply(work[0], work[0], work[1])
+        copy(work[1], work[0])
+        margin *= 2
+    return False
+
+
+@kernel
+def may_escape(path: Array, maps: Array, suspect: NDArray[np.bool_], work: Array) -> bool:
+    """Mark the steps at which X G is large enough for I + X G to have passed through a singularity."""
+    found = False
+    for k in range(len(maps)):
+        multiply(path[k], maps[k, INFORMATION], work[0])
+        suspect[k] = largest(work[0]) * len(work[0]) >= 1
+        found = found or suspect[k]
+    return found
 
 
 @kernel
