@@ -33,6 +33,16 @@ def _inputs(model: Model, gains: Gains, spread: Array) -> Iterator[str]:
     reach = (np.abs(gains.offset) + _HEADROOM * np.sqrt(variance)).max(axis=0)
     converter = lab.input_step**2 / 12 + lab.converters.input_noise**2 / (2 * lab.loop.sample_time)
     shot = (model.volts_per_current**2).sum(axis=1) / (2 * lab.loop.sample_time * lab.omega0)
+    if lab.converters.sampling == "instant":
+        # Behind a first-order filter that decays by a in a sample, the folded noise floor is (a / 2) coth(a / 2).
+        decay = np.array(detectors.bandwidth) * lab.loop.sample_time
+        shot *= -decay / 2 * np.expm1(-2 * decay)  # what is new in each sample
+        for k, folded in enumerate(decay / 2 / np.tanh(decay / 2)):
+            if folded > 1 + 2 * _NOISE_SHARE:
+                yield (
+                    f"input {k + 1} would alias shot noise, as if its efficiency were {1 / folded:.0%} of what it is; "
+                    f"lower the anti-alias filter, detectors.bandwidth, to about {0.1 / lab.loop.sample_time:.3g} Hz"
+                )
     for k in (0, 1):
         if reach[k] > lab.converters.input_range:
             yield (

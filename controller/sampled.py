@@ -1,4 +1,4 @@
-"""The loop as built: the optimal filter and regulator for averaged samples, held forces and a delay.
+"""The loop as built: the optimal filter and regulator for discrete samples, held forces and a delay.
 
 The period is no whole number of samples, so the Riccati recursions never repeat. They are solved for a sample
 time within 1e-4 of the true one that does fit a whole number of periods, and whose steps visit the phases

@@ -3,13 +3,19 @@
 Sample k is the mean detector voltage over [k h, (k + 1) h). The force computed from it acts from
 (k + 1) h + delay, for h. With delay = (d + f) h, sample k therefore spends its first fraction f under force
 k - d - 2, "ending", and the rest under force k - d - 1, "starting".
+
+With converters.sampling = "instant", sample k is instead input 2 at (k + 1) h and input 1 a skew earlier. So a
+sample always ends with its last conversion, and the delay counts from there. White noise that enters after the
+detectors' filters fills the Nyquist band: each sample has the variance that averaging would leave.
 """
 
 import math
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .compiled import Array
 from .errors import InputError
@@ -53,17 +59,29 @@ class Sampling:
 
         The force has four columns: the starting force, then the ending one.
         """
-        n = len(self.model.states)
-        early = self._flow(phases, self.fraction)
-        late = self._flow(phases + self.fraction * self.step, 1 - self.fraction)
-        noise = late.transition @ early.noise @ late.transition.mT + late.noise
-        noise[:, n:, n:] += np.eye(2) * self.model.lab.input_step**2 / 12
-        return Flow(
-            (late.transition @ early.transition)[:, :, :n],
-            np.concatenate([late.force, late.transition @ early.force], axis=2),
-            np.einsum("kij,kj->ki", late.transition, early.drive) + late.drive,
-            noise,
-        )
+        lab, n = self.model.lab, len(self.model.states)
+        instant = lab.converters.sampling == "instant"
+        conversions = (1 - lab.converters.skew / lab.loop.sample_time, 1.0) if instant else ()
+        total = Flow(np.eye(n + 2, n), np.zeros((n + 2, 4)), np.zeros(n + 2), np.zeros((n + 2, n + 2)))
+        for begin, end in pairwise(sorted({0.0, self.fraction, *conversions, 1.0})):
+            part = self._flow(phases + begin * self.step, end - begin)
+            if instant:
+                part = self._converted(part, phases + end * self.step, np.equal(conversions, end))
+            force = np.pad(part.force, ((0, 0), (0, 0), (2, 0) if begin < self.fraction else (0, 2)))
+            total = _followed(total, part._replace(force=force))
+        total.noise[:, n:, n:] += np.eye(2) * lab.input_step**2 / 12
+        return total
+
+    def _converted(self, flow: Flow, phases: Array, due: NDArray[np.bool_]) -> Flow:
+        """`flow` without its running means. The inputs that are `due` are converted at its end, at `phases`."""
+        model, n = self.model, len(self.model.states)
+        reading = np.zeros((len(phases), n + 2, n + 2))
+        reading[:, :n, :n], reading[:, n:, :n] = np.eye(n), model.matrices(phases)[1] * due[:, None]
+        flow = _followed(flow, Flow(reading, np.zeros((n + 2, 2)), np.zeros(n + 2), np.zeros((n + 2, n + 2))))
+        flow.transition[:, n:, n:] = np.eye(2)  # a conversion made earlier is kept
+        flow.drive[:, n:] += model.drive.pickup(phases) * due
+        flow.noise[:, n:, n:] += model.W * due / self.sample_time
+        return flow
 
     @cached_property
     def orbit(self) -> Array:
@@ -115,6 +133,17 @@ class Sampling:
         drift[:, :n, n + 2 : n + 4] = model.B
         drift[:, :n, -1], drift[:, n : n + 2, -1] = model.force(phases), model.drive.pickup(phases) / h
         return drift, np.zeros((n + 5, n + 5)), noise
+
+
+def _followed(first: Flow, then: Flow) -> Flow:
+    """One flow after another, under the same forces."""
+    carry = then.transition
+    return Flow(
+        carry @ first.transition,
+        carry @ first.force + then.force,
+        (carry @ first.drive[..., None])[..., 0] + then.drive,
+        carry @ first.noise @ carry.mT + then.noise,
+    )
 
 
 def _by_entry(table: Array) -> Array:

@@ -6,6 +6,7 @@ exponential. The controller uses Magnus steps on Riccati maps, so an error in ei
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import expm
@@ -20,7 +21,7 @@ _SLICE = 0.04  # the most that a drive or the fastest mode turns in one slice, i
 class SampledPlant:
     """One sample of the plant; the first axis is the phase at which it starts.
 
-    The rows are the state at the sample's end, then the two mean detector voltages over it:
+    The rows are the state at the sample's end, then the two inputs' voltages (means, or values at an instant):
 
         rows = transition x + actuation (v[k-d-1], v[k-d-2]) + drive + Gaussian noise of covariance `noise`
 
@@ -49,16 +50,23 @@ def discretise(model: Model, phases: Array, recoil: tuple[bool, bool] = (True, T
     orders = [drive.interaction.highest_order, *(term.harmonic for term in (*lab.stray.forces, *lab.stray.pickup))]
     fastest = max(1.0, 2 * math.pi * max(drive.cycles * max(orders), drive.trap_cycles) / drive.period)
 
-    # The state is (x, running means, v[k-d-1], v[k-d-2], 1). The older force acts first.
+    # The state is (x, the two inputs, v[k-d-1], v[k-d-2], 1). The older force acts first.
     size = n + 7
     transition, noise = np.eye(size), np.zeros((size, size))
-    for begin, end, force in ((0.0, fraction, n + 4), (fraction, 1.0, n + 2)):
-        slices = 0 if end == begin else 1 if drive.static else math.ceil((end - begin) * h * fastest / _SLICE)
+    instant = lab.converters.sampling == "instant"
+    converted = [1.0 - lab.converters.skew / lab.loop.sample_time, 1.0] if instant else []
+    for begin, end in pairwise(np.unique([0.0, fraction, 1.0, *converted])):
+        force = n + 4 if end <= fraction else n + 2
+        slices = 1 if drive.static else math.ceil((end - begin) * h * fastest / _SLICE)
         for j in range(slices):
             width = (end - begin) / slices
             middle = phases + (begin + (j + 0.5) * width) * h / drive.period
             step, added = _van_loan(*_frozen(model, middle, h, force, recoil), width * h)
             transition, noise = step @ transition, step @ noise @ step.mT + added
+        for k in np.flatnonzero(np.equal(converted, end)):
+            step = _conversion(model, phases + end * h / drive.period, int(k))
+            transition, noise = step @ transition, step @ noise @ step.mT
+            noise[:, n + k, n + k] += model.W[k, k] / h
     rows = transition[:, : n + 2]
     return SampledPlant(
         rows[:, :, :n], rows[:, :, n + 2 : n + 6], rows[:, :, -1], noise[:, : n + 2, : n + 2], whole, fraction
@@ -72,13 +80,22 @@ def _frozen(model: Model, phases: Array, h: float, force: int, recoil: tuple[boo
     drift[:, :n, :n], detected, noise[:, :n, :n] = model.matrices(phases)
     drift[:, :n, force : force + 2] = model.B * model.force_per_volt
     drift[:, :n, -1] = model.force(phases)
-    drift[:, n : n + 2, :n] = detected / h
-    drift[:, n : n + 2, -1] = model.drive.pickup(phases) / h
-    noise[:, n : n + 2, n : n + 2] = model.W / h**2
+    if model.lab.converters.sampling == "average":
+        drift[:, n : n + 2, :n] = detected / h
+        drift[:, n : n + 2, -1] = model.drive.pickup(phases) / h
+        noise[:, n : n + 2, n : n + 2] = model.W / h**2
     for wanted, body, p in zip(recoil, model.particles, MOMENTA, strict=True):
         if not wanted:
             noise[:, p, p] -= body.backaction * model.drive.amplitude(phases) ** 2
     return drift, noise
+
+
+def _conversion(model: Model, phases: Array, k: int) -> Array:
+    """Input k's voltage at this instant goes into its row, which nothing else moves."""
+    n = len(model.states)
+    step = np.tile(np.eye(n + 7), (len(phases), 1, 1))
+    step[:, n + k, :n], step[:, n + k, -1] = model.matrices(phases)[1][:, k], model.drive.pickup(phases)[:, k]
+    return step
 
 
 def _van_loan(drift: Array, noise: Array, span: float) -> tuple[Array, Array]:

@@ -34,6 +34,7 @@ class Lab:
     regulator: sections.Regulator
     loop: sections.Loop
     converters: sections.Converters
+    drives: sections.Drives
     name: str = field(default="lab", compare=False)
     text: str = field(default="", compare=False, repr=False)
 
@@ -70,6 +71,7 @@ SECTIONS: dict[str, type[Section]] = {
     "regulator": sections.Regulator,
     "loop": sections.Loop,
     "converters": sections.Converters,
+    "drives": sections.Drives,
 }
 _ABSENT_MEANS_NONE = ("gas", "trap_modulation")
 
@@ -149,7 +151,10 @@ def checked(lab: Lab) -> Lab:
     """`lab`, after the checks that involve several sections."""
     _check_decoherence(lab)
     _check_scales(lab)
+    _check_sampling(lab)
     coupling = lab.coupling
+    if lab.drives.distance_gain is not None and coupling.distance is None:
+        raise InputError("drives.distance_gain: needs coupling.distance; use drives.coupling_gain")
     if coupling.geometry and coupling.strength is None and lab.particles.charge is None:
         raise InputError("particles.charge: is missing; add it, or coupling.strength and coupling.exponent")
     if lab.converters.output_range is not None and lab.converters.output_range < lab.output_reach:
@@ -172,6 +177,17 @@ def _check_decoherence(lab: Lab) -> None:
         raise InputError("particles.damping: follows from gas.pressure; keep one of the two")
     if gas.pressure is not None and particles.radius is None:
         raise InputError("particles.radius: is missing; add it, since gas.pressure needs it")
+
+
+def _check_sampling(lab: Lab) -> None:
+    h = lab.loop.sample_time
+    if lab.converters.sampling == "instant" and None in lab.detectors.bandwidth:
+        raise InputError(
+            "detectors.bandwidth: is missing; sampling at an instant needs an anti-alias filter on each input, "
+            f'so give its corner, such as "{0.1 / h:.3g} Hz"'
+        )
+    if lab.converters.skew >= h:
+        raise InputError(f"converters.skew: must be shorter than loop.sample_time, {h:.3g} s; check the unit")
 
 
 def _check_scales(lab: Lab) -> None:

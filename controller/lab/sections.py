@@ -274,3 +274,27 @@ class Converters(Section):
     output_range: Annotated[float | None, one(_span)] = None
     input_noise: Annotated[float, one(_noise)] = 0.0
     output_noise: Annotated[float, one(_noise)] = 0.0
+    sampling: Annotated[Literal["average", "instant"], one(choice("average", "instant"))] = "average"
+    skew: Annotated[float, one(quantity(q.TIME, 0))] = 0.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.skew and self.sampling != "instant":
+            raise KeyProblem("skew", 'is for sampling = "instant"; set that, or remove this key')
+        return self
+
+
+class Drives(Section):
+    """For a device that plays the modulation itself: volts = offset + gain * (g / Omega0, R or p)."""
+
+    coupling_gain: Annotated[float | None, one(quantity(q.VOLTAGE, -1e6, 1e6, nonzero=True))] = None
+    distance_gain: Annotated[float | None, one(quantity(q.VOLTS_PER_METRE, -1e12, 1e12, nonzero=True))] = None
+    coupling_offset: Annotated[float, one(_volts)] = 0.0
+    power_gain: Annotated[float | None, one(quantity(q.VOLTAGE, -1e4, 1e4, nonzero=True))] = None
+    power_offset: Annotated[float, one(_volts)] = 0.0
+    delay: Annotated[float, one(quantity(q.TIME, 0, 1e4))] = 0.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self.one_of("coupling_gain", "distance_gain", required=False)
+        return self
