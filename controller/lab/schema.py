@@ -11,6 +11,7 @@ from pydantic import ValidationError
 from ..errors import InputError
 from . import quantities, sections
 from .fields import KeyProblem, Section
+from .redpitaya import RedPitaya
 
 FORMAT = 1
 MOST_DELAY_SAMPLES = 1024
@@ -35,6 +36,7 @@ class Lab:
     loop: sections.Loop
     converters: sections.Converters
     drives: sections.Drives
+    redpitaya: RedPitaya
     name: str = field(default="lab", compare=False)
     text: str = field(default="", compare=False, repr=False)
 
@@ -72,6 +74,7 @@ SECTIONS: dict[str, type[Section]] = {
     "loop": sections.Loop,
     "converters": sections.Converters,
     "drives": sections.Drives,
+    "redpitaya": RedPitaya,
 }
 _ABSENT_MEANS_NONE = ("gas", "trap_modulation")
 
