@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from . import output, run, tables
+from . import optimize, output, paper, run, sweep, tables
 
 app = typer.Typer(
     name="levitangle",
@@ -16,7 +16,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (tables.init, tables.design, tables.export, run.run):
+for command in (tables.init, tables.design, tables.export, run.run, sweep.sweep, optimize.optimize, paper.paper):
     app.command()(command)
 
 
