@@ -100,20 +100,26 @@ def limits_for(tables: GainTables) -> Limits:
 
     A window is a trap period, and at least 256 samples. The innovation's power is then a chi-squared of at least 256
     degrees, outside 0.35 to 2.5 of its mean with a probability below 1e-22. The energy may have as few as one
-    degree, and exceeds 64 times its mean with a probability of 1e-15.
+    degree, and exceeds 64 times its mean with a probability of 1e-15. Both upper limits also allow for the start of
+    the modulation, which leaves the particles off their new orbit.
     """
     window = max(256, round(2 * math.pi / (tables.omega0 * tables.sample_time)))
-    both = np.concatenate([tables.periodic.innovation_covariance, tables.cooling.innovation_covariance])
-    power = window * np.einsum("kii->ki", both)
-    cooled, entangled = (window * np.einsum("kii", part.excess).mean() for part in (tables.cooled, tables.predicted))
+    cooling, periodic = tables.cooling, tables.periodic
+    power = np.einsum("kii->ki", np.concatenate([periodic.innovation_covariance, cooling.innovation_covariance]))
+    jump = np.square(periodic.orbit - cooling.orbit).sum(axis=1).max()
+    seen_jump = jump * np.square(cooling.observation[0, :, :4]).sum(axis=1)
+    dead, noisy = window * 0.35 * power.min(axis=0), window * 2.5 * (power.max(axis=0) + 2 * seen_jump)
+
+    # Cold: as predicted, or at least with an estimate that is small beside the particles' own spread.
+    cooled, entangled = (np.einsum("kii", part.excess).mean() for part in (tables.cooled, tables.predicted))
+    cold = max(8 * cooled, np.trace(tables.cooled.unconditional.covariance[0]) / 2)
+    hot = max(8 * cold, 64 * entangled) + 8 * jump
 
     # A filter that starts from nothing, or meets a kick, also shows a growing energy, but only until it has caught up.
-    gains = tables.cooling
-    correction = np.einsum("ij,ji->i", gains.kalman[0], gains.observation[0])[[0, 2]].min()
-    catching_up = min(1000, math.ceil(2 / (max(correction, 1e-12) * window)))
-    dead, noisy = (0.35 * power.min(axis=0)).tolist(), (2.5 * power.max(axis=0)).tolist()
-    cold, hot = float(8 * cooled), float(64 * max(cooled, entangled))
-    return Limits(window, window // 8, window // 2, *dead, *noisy, cold, hot, 2 + 2 * catching_up, 16 + 6 * catching_up)
+    correction = np.einsum("ij,ji->i", cooling.kalman[0], cooling.observation[0])[[0, 2]].min()
+    lag = min(1000, math.ceil(2 / (max(correction, 1e-12) * window)))  # its time constant, in windows
+    bounds = [*dead.tolist(), *noisy.tolist(), float(window * cold), float(window * hot)]
+    return Limits(window, window // 8, window // 2, *bounds, 2 + 2 * lag, 16 + 6 * lag)
 
 
 CALM, GROWTH, PEAK = range(3)  # entries of the policy's memory, which starts as zeros

@@ -20,10 +20,11 @@ _OFFSET_BITS = REGION_BYTES.bit_length() - 1
 
 
 class WindowPort:
-    """`index` and `write_data` are steady from the clock before `write` until the acknowledgement."""
+    """`selected`, `index` and `write_data` are steady from the clock before `write` until the acknowledgement."""
 
     def __init__(self, window: Window, index: Any, write_data: Signal) -> None:
         self.index, self.write_data = index, write_data
+        self.selected = Signal(name=f"{window.name}_selected")
         self.write = Signal(name=f"{window.name}_write")
         self.read_data = Signal(32, name=f"{window.name}_read_data")
 
@@ -91,9 +92,9 @@ class RegisterFile(wiring.Component):
         answers = [word]
         for name, window in block.windows.items():
             port = self.windows[name]
-            inside = self._word[len(port.index) :] == window.offset // (4 * window.words)
-            m.d.sync += port.write.eq(writing & inside & window.writable)
-            answers.append(Mux(delayed(m, inside), port.read_data, 0))
+            m.d.comb += port.selected.eq(self._word[len(port.index) :] == window.offset // (4 * window.words))
+            m.d.sync += port.write.eq(writing & port.selected & window.writable)
+            answers.append(Mux(delayed(m, port.selected), port.read_data, 0))
         m.d.sync += bus.rdata.eq(any_of(answers))
         m.d.comb += bus.ack.eq(delayed(m, bus.wen | bus.ren, ACK_CLOCKS))
         return m

@@ -67,9 +67,15 @@ _REGISTERS = [
         "Bit 11: do not wait for `ready`.",
         writable=True,
     ),
+    Register("ignored", 10, "Causes that do not trip, for control experiments. Lost lock always does.", writable=True),
     Register("seal", 32, "Write the CRC-32 of the table just written, to seal it.", writable=True, guard=SEAL),
     *_both("probe", CODE_BITS, "Added to output {}, in codes, except while entangling.", writable=True, signed=True),
     Register("probe_rate", 32, "Makes the probe a square wave, of this many 2^-32 cycles a sample.", writable=True),
+    Register("probe_samples", 32, "The probe acts for this many samples after a burst's first.", writable=True),
+    *(
+        Register(f"label_{name}", 64, f"For the host alone: whose table `{name}` is.", writable=True)
+        for name in TABLE_WINDOWS.values()
+    ),
     # Records
     Register("moments_request", TICKET_BITS, "A new ticket freezes the moments, and begins new sums.", writable=True),
     Register("moments_done", TICKET_BITS, "The ticket of the frozen moments."),
@@ -86,7 +92,9 @@ _REGISTERS = [
     *_both("input_trim", READING_BITS, "Added to the mean of input {}, in code / 16.", **_LEVEL),
     Register("delay_steps", 7, "The whole samples in the loop's delay; at most 126.", **_SETTING),
     Register("delay_fraction", FRACTION_POINT, "The rest of that delay, in 2^-16 samples.", **_SETTING),
-    Register("padded", 1, "Holds each output back for 1 + `pad_steps` `step_clocks` + `pad_clocks` clocks.", **_SETTING),
+    Register(
+        "padded", 1, "Holds each output back for 1 + `pad_steps` `step_clocks` + `pad_clocks` clocks.", **_SETTING
+    ),
     Register("pad_steps", 7, "See `padded`.", **_SETTING),
     Register("pad_clocks", 16, "See `padded`; less than `step_clocks`.", **_SETTING),
     Register("coarse", 8, "Bit i: the coefficients of state i have 16 bits after the point, not 20.", **_SETTING),
@@ -96,7 +104,9 @@ _REGISTERS = [
     *_both("maximum", CODE_BITS, "The highest code of output {}.", reset=HIGHEST_CODE, **_LEVEL),
     *_both("bias", CODE_BITS, "The code of output {} that gives no force.", **_LEVEL),
     *_both("safe", CODE_BITS, "The code of output {} while idle.", **_LEVEL),
-    Register("parked", DRIVE_BITS, "The drive's duty while the modulation is off, in 2^-16.", reset=1 << 15, **_SETTING),
+    Register(
+        "parked", DRIVE_BITS, "The drive's duty while the modulation is off, in 2^-16.", reset=1 << 15, **_SETTING
+    ),
     # The modulation
     Register("phase_trim", ANGLE_BITS, "Added to the phase for sync, drive and reference, in 2^-24 periods.", **_LIMIT),
     Register("follow", 1, "Lock the phase to the reference input.", **_LIMIT),
@@ -105,7 +115,6 @@ _REGISTERS = [
     Register("lock_tolerance", ANGLE_BITS - 1, "Lock takes 16 edges in a row within this `phase_error`.", **_LIMIT),
     Register("lock_timeout", 20, "Lock is lost after this many samples without an edge.", **_LIMIT),
     # The interlocks
-    Register("ignored", 10, "Causes that do not trip, for control experiments. Lost lock always does.", **_LIMIT),
     Register("limit_window", WINDOW_BITS, "Samples in a window; less than 8 counts as 8.", **_LIMIT),
     Register("limit_over_range", WINDOW_BITS, "The most samples in it with an input at a rail.", **_LIMIT),
     Register("limit_saturated", WINDOW_BITS, "The most samples in it with an output clipped.", **_LIMIT),
