@@ -8,13 +8,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..controller import tables as table_file
 from ..controller.compiled import Array
+from ..controller.periodic import grid, power_of_two
 from ..controller.storage import (
     Format,
     PathLike,
@@ -33,6 +34,11 @@ FORMAT = Format("a run's record", 1, "record again with `levitangle run --out`")
 BYTES_PER_SAMPLE = 20
 
 
+def moment_bins(tables: GainTables) -> int:
+    """128 for each cycle of the faster drive: fewer would smear the turning ellipse."""
+    return 128 * power_of_two(tables.drive.cycles)
+
+
 @dataclass(frozen=True)
 class Moments:
     """Sums over the samples of one block of time, by phase bin. In a `Record`, the first axis is the block."""
@@ -43,6 +49,12 @@ class Moments:
     total: Array = stored("1", "the sum of the estimate of (X1, P1, X2, P2); (bin, 4)")
     products: Array = stored("1", "the sum of its outer product with itself; (bin, 4, 4)")
     innovation_power: Array = stored("V^2", "the sum of each squared innovation; (bin, 2)")
+
+    @classmethod
+    def of(cls, first_sample: int, sums: Array) -> Self:
+        """From the sums of z z' in each bin, for z = (1, the phase off the bin's centre, estimate, innovations)."""
+        power = np.einsum("kii->ki", sums)[:, 6:]
+        return cls(first_sample, grid(len(sums)), sums[:, 0, 0], sums[:, 0, 2:6], sums[:, 2:6, 2:6], power)
 
 
 @dataclass(frozen=True)

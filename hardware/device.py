@@ -189,14 +189,13 @@ class Device(ABC):
         self._command(Mode.COOLING)
 
     def entangle(self) -> None:
-        """Start the modulation and its table together, within a period. Refused unless the status is `ready`."""
+        """Start the modulation and its table together, at phase 0, if the status is `ready`; if not, nothing happens.
+
+        The particles may warm up at any moment, so only the status afterwards tells. `Supervisor.entangle` waits.
+        """
         status = self.status()
-        if status.mode == Mode.ENTANGLING:
-            return
-        if status.tripped or not status.ready:
-            reasons = status.reasons or explain(status.findings) or ["the particles are not cold; cool them first"]
-            raise LevitangleError(f"the modulation cannot start: {reasons[0]}")
-        self._command(Mode.ENTANGLING)
+        if status.mode == Mode.COOLING and status.ready and not status.tripped:
+            self._command(Mode.ENTANGLING)
 
     def park(self) -> None:
         """Stop the modulation, if it runs, and go on cooling. Any other state stays as it is."""
@@ -209,7 +208,10 @@ class Device(ABC):
         self._command(Mode.IDLE)
 
     def burst(self, samples: int, probe: Probe | None = None) -> Burst:
-        """Capture consecutive samples from now on, in any mode. A probe needs an idle loop, and ends with the burst."""
+        """Capture consecutive samples from now on, in any mode. A probe needs an idle loop, and ends with the burst.
+
+        A sample that a software loop missed has NaN for its readings.
+        """
         if self.tables is None:
             raise InputError(f"{self.name} has no tables; load them first")
         if not 1 <= samples <= self.longest_burst:

@@ -10,14 +10,13 @@ from itertools import pairwise
 import numpy as np
 
 from ..analysis.measurement import Measurement, jackknife, measure
-from ..analysis.record import recording
+from ..analysis.record import moment_bins, recording
 from ..analysis.spectra import Spectra, SpectrumAverage
 from ..controller.compiled import Array
 from ..controller.errors import InputError, LevitangleError
 from ..controller.lab.document import Overrides
 from ..controller.mismatch import plant_lab
 from ..controller.model import Model
-from ..controller.periodic import power_of_two
 from ..controller.storage import PathLike
 from ..controller.tables import GainTables
 from .engine import COLUMNS, OUTPUT, READING, Engine, FloatEngine
@@ -72,7 +71,7 @@ def simulate(
     model = Model(plant_lab(tables.lab, plant))
     particles, engine = build_plant(model), engine or FloatEngine(tables)
     edges = [samples * block // blocks for block in range(blocks + 1)]
-    bins, plan = 128 * power_of_two(tables.drive.cycles), BurstPlan(samples, tables.sample_time)
+    bins, plan = moment_bins(tables), BurstPlan(samples, tables.sample_time)
     spectra = SpectrumAverage(tables.sample_time, tables.omega0 / (2 * math.pi), samples)
     true, clipped, fault = np.zeros((blocks, bins, 8, 8)), np.zeros(2), None
 

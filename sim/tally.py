@@ -6,7 +6,6 @@ import numpy as np
 
 from ..analysis.record import BYTES_PER_SAMPLE, Burst, Moments
 from ..controller.compiled import Array, kernel
-from ..controller.periodic import grid
 from ..controller.simd import add_outer, read
 from .engine import ESTIMATE, INNOVATION, OUTPUT, READING, START_PHASE, TRUE
 
@@ -32,9 +31,7 @@ class Tally:
 
     def moments(self) -> Moments:
         """The part that a real device has too."""
-        seen = self._seen
-        power = np.einsum("kii->ki", seen)[:, 6:]
-        return Moments(self._first_sample, grid(len(seen)), seen[:, 0, 0], seen[:, 0, 2:6], seen[:, 2:6, 2:6], power)
+        return Moments.of(self._first_sample, self._seen)
 
 
 @kernel
