@@ -1,0 +1,1 @@
+"""The plant emulator: the pair of particles in real time, as gateware, as its exact twin, and as the host sees it."""
