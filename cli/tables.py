@@ -9,6 +9,7 @@ import typer
 from . import output
 from .options import JsonOption, LabArgument, SetOption
 from .summary import design_report, designed, print_summary
+from .tolerances import report_tolerances
 
 
 class TableFormat(StrEnum):
@@ -46,6 +47,9 @@ def design(
         Path | None, typer.Option("--out", "--output", "-o", help="The table file.  [default: LAB-gains.h5]")
     ] = None,
     overrides: SetOption = None,
+    tolerances: Annotated[
+        bool, typer.Option("--tolerances", help="Also find how far the true plant may differ, and plot it.")
+    ] = False,
     as_json: JsonOption = False,
 ) -> None:
     """Compute gain tables, and the entanglement to expect."""
@@ -55,9 +59,13 @@ def design(
     out = out or Path(f"{tables.lab.name}-gains.h5")
     refuse_to_overwrite(lab, out)
     tables.save(out)
+    files, report = [out], design_report(tables)
     if not as_json:
         print_summary(tables)
-    _wrote([out], as_json, **design_report(tables))
+    if tolerances:
+        files.append(out.with_name(f"{out.stem}-tolerances.png"))
+        report["tolerances"] = report_tolerances(tables, files[-1], as_json)
+    _wrote(files, as_json, **report)
 
 
 def export(
