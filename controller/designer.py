@@ -39,7 +39,8 @@ def design(lab: Lab) -> GainTables:
         loop, resting = SampledLoop(model), SampledLoop(parked)
         closed = regulate(loop)
         cold = resting.close(energy_cost(), lab.regulator.cooling_effort or lab.regulator.effort)
-        ideal = IdealLoop(lab).performance()
+        # The negativity regulator settles to 1e-5, so finer steps would add only time.
+        ideal = IdealLoop(lab, 1e-6 if lab.regulator.cost == "negativity" else 1e-9).performance()
     except NoSolutionError as error:
         raise NoSolutionError(
             f"{lab.name} has no design; check its coupling, efficiency and regulator.effort. The solver found {error}"

@@ -1,8 +1,8 @@
 """The regulator that maximises the unconditional E_N under a budget of force.
 
-A fixed cost ignores that the squeezed ellipse turns. -E_N is concave in the covariance, so its tangent at the
-present covariance, P(t) = -dE_N/dSigma, bounds it from above, and the periodic regulator of that cost can only
-raise E_N at a given price of force. Repeating this climbs to a maximum, while the price is steered to the budget.
+A fixed cost ignores that the squeezed ellipse turns. -E_N is concave in the covariance, so its tangent at any
+covariance, P(t) = -dE_N/dSigma, bounds it from above, and the periodic regulator of that cost can only raise E_N
+from there at a given price of force. Repeating this climbs to a maximum, while the price is steered to the budget.
 """
 
 import math
@@ -13,48 +13,49 @@ from .closed_loop import ClosedLoop, Loop
 from .compiled import Array
 from .entanglement import log_negativity, negativity_cost
 from .errors import InputError, NoSolutionError
-from .periodic import grid, interpolate, power_of_two
+from .periodic import grid, interpolate
 
-_MOST_ROUNDS = 80
-_SETTLED = 2e-6  # the gain of a round, in E_N
-_CHEAPEST, _DEAREST = 1e-6, 1e6  # prices of force; beyond them nothing changes but the conditioning
+_MOST_ROUNDS = 40
+_SETTLED = 1e-5  # the gain of a round, in E_N
+_MOMENTUM = 0.6
+_CHEAPEST, _DEAREST = 1e-4, 1e6  # prices of force; beyond them little changes but the stiffness
 _BUDGET_USED = 1 - 1e-4
-_PEAK_SHARPNESS = 300.0  # of the soft maximum: phases within 1 / this of the peak E_N count
+_PEAK_SHARPNESS = 100.0  # of the soft maximum: phases within about 1 / this of the peak E_N count
 
 
-def maximise_negativity(loop: Loop, closed: ClosedLoop, budget: float, target: str) -> ClosedLoop:
-    """Improve on `closed` for the "mean" or the "peak" of E_N, at an rms force of at most `budget` Omega0."""
+def maximise_negativity(loop: Loop, start: ClosedLoop, budget: float, target: str) -> ClosedLoop:
+    """Improve on `start` for the "mean" or the "peak" of E_N, at an rms force of at most `budget` Omega0."""
     drive = loop.model.drive
-    points = 1 if drive.static else power_of_two(max(64 * drive.fastest_cycles, 4 * drive.period))
-    points *= 2 if target == "peak" and not drive.static else 1
-    start, effort, value = closed, closed.effort, -math.inf
+    phases = grid(1 if drive.static else 256 * min(drive.fastest_cycles, 64))
+    cheapest = min(_CHEAPEST, start.effort / 4)
+    closed, effort, best = start, start.effort, -math.inf
+    before = interpolate(start.covariance, phases)
     for _ in range(_MOST_ROUNDS):
-        previous = value
-        value, cost = _tangent(interpolate(closed.covariance, grid(points)), target)
-        if abs(value - previous) < _SETTLED:
+        covariance = interpolate(closed.covariance, phases)
+        # Force is worth its price, so this is E_N at the budget, to first order.
+        worth = _score(covariance, target)[0] + 2 * closed.effort * (budget**2 - closed.force_rms**2)
+        if abs(worth - best) < _SETTLED:
             break
-        closed = loop.close(cost, effort)
+        # While the rounds gain, take the tangent a little further along their path; that halves their number.
+        ahead = covariance + _MOMENTUM * (covariance - before)
+        if worth < best or np.linalg.eigvalsh(ahead - covariance / 2).min() <= 0:
+            ahead = covariance
+        before, best = covariance, worth
+        closed = loop.close(_blurred(_score(ahead, target)[1][:, None, None] * negativity_cost(ahead)), effort)
         # The force goes about as the price to the power -1/8; a shorter step than that keeps the rounds stable.
-        effort = _within_reach(effort * min(8, max(1 / 8, (closed.force_rms / budget) ** 5)))
-    closed = _spend(loop, closed, budget)
-    if start.force_rms <= budget and _score(start, points, target) > _score(closed, points, target):
-        return start
-    return closed
+        effort = min(_DEAREST, max(cheapest, effort * min(8, max(1 / 8, (closed.force_rms / budget) ** 5))))
+    affordable = [_spend(loop, closed, budget, cheapest), *([start] if start.force_rms <= budget else [])]
+    return max(affordable, key=lambda closed: _score(interpolate(closed.covariance, phases), target)[0])
 
 
-def _score(closed: ClosedLoop, points: int, target: str) -> float:
-    return _tangent(interpolate(closed.covariance, grid(points)), target)[0]
-
-
-def _tangent(covariance: Array, target: str) -> tuple[float, Array]:
-    """The objective, and minus its gradient by phase, smoothed so that it interpolates without going negative."""
-    curve, cost = log_negativity(covariance), negativity_cost(covariance)
-    value = float(curve.mean())
-    if target == "peak":  # the soft maximum is convex in the covariance too, so the same argument holds
-        weights = np.exp(_PEAK_SHARPNESS * (curve - curve.max()))
-        value = float(curve.max() + np.log(weights.mean()) / _PEAK_SHARPNESS)
-        cost = cost * (weights / weights.mean() + 1e-3)[:, None, None]
-    return value, _blurred(cost)
+def _score(covariance: Array, target: str) -> tuple[float, Array]:
+    """The objective, and the weight of each phase in its gradient."""
+    curve = log_negativity(covariance)
+    if target == "mean":
+        return float(curve.mean()), np.ones(len(curve))
+    # The soft maximum is convex in the covariance too, so the same argument holds.
+    weights = np.exp(_PEAK_SHARPNESS * (curve - curve.max()))
+    return float(curve.max() + np.log(weights.mean()) / _PEAK_SHARPNESS), weights / weights.mean() + 1e-3
 
 
 def _blurred(table: Array) -> Array:
@@ -68,18 +69,14 @@ def _blurred(table: Array) -> Array:
     return np.fft.irfft(np.fft.rfft(spiked, axis=0) * blur[:, None, None], axis=0)
 
 
-def _within_reach(effort: float) -> float:
-    return min(_DEAREST, max(_CHEAPEST, effort))
-
-
-def _spend(loop: Loop, closed: ClosedLoop, budget: float) -> ClosedLoop:
+def _spend(loop: Loop, closed: ClosedLoop, budget: float, cheapest: float) -> ClosedLoop:
     """Keep the cost, and find by secants the price at which the force is just under the budget."""
     aim, slope = math.log(budget * (1 + _BUDGET_USED) / 2), -1 / 8
     affordable = None
     for _ in range(30):
         if closed.force_rms <= budget:
             affordable = closed
-            if closed.force_rms >= _BUDGET_USED * budget or closed.effort <= _CHEAPEST:
+            if closed.force_rms >= _BUDGET_USED * budget or closed.effort <= cheapest:
                 return closed
         elif closed.effort >= _DEAREST:
             raise InputError(
@@ -87,7 +84,8 @@ def _spend(loop: Loop, closed: ClosedLoop, budget: float) -> ClosedLoop:
                 f"{closed.force_rms:.4g} Omega0 rms; raise it"
             )
         change = min(3.0, max(-3.0, (aim - math.log(closed.force_rms)) / slope))
-        before, closed = closed, loop.close(closed.cost, _within_reach(closed.effort * math.exp(change)))
+        effort = min(_DEAREST, max(cheapest, closed.effort * math.exp(change)))
+        before, closed = closed, loop.close(closed.cost, effort)
         slope = min(-1e-3, math.log(closed.force_rms / before.force_rms) / math.log(closed.effort / before.effort))
     if affordable is None:
         raise NoSolutionError("no price of force that meets regulator.force_budget; raise the budget")
