@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from . import optimize, output, paper, run, sweep, tables
+from . import gateware, optimize, output, paper, run, sweep, tables
 
 app = typer.Typer(
     name="levitangle",
@@ -18,6 +18,7 @@ app = typer.Typer(
 )
 for command in (tables.init, tables.design, tables.export, run.run, sweep.sweep, optimize.optimize, paper.paper):
     app.command()(command)
+app.add_typer(gateware.app, name="gateware")
 
 
 @app.callback(invoke_without_command=True)
