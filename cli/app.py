@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from . import gateware, optimize, output, paper, run, sweep, tables
+from . import gateware, hil, optimize, output, paper, redpitaya, run, sweep, tables
 
 app = typer.Typer(
     name="levitangle",
@@ -18,7 +18,10 @@ app = typer.Typer(
 )
 for command in (tables.init, tables.design, tables.export, run.run, sweep.sweep, optimize.optimize, paper.paper):
     app.command()(command)
+for command in (hil.hil, hil.check_wiring, hil.release):
+    app.command()(command)
 app.add_typer(gateware.app, name="gateware")
+app.add_typer(redpitaya.app)
 
 
 @app.callback(invoke_without_command=True)

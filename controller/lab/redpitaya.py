@@ -4,7 +4,8 @@ There is no key for the password, since the lab file is copied into every table 
 """
 
 import re
-from typing import Annotated, Any, Literal
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import ValidationInfo
 
@@ -15,6 +16,7 @@ from .fields import Pair, Reader, Section, choice, each, number, one, quantity, 
 _port = whole(1, 65535)
 _gain = number(0.5, 2, "; it is the measured voltage over the nominal one, so near 1")
 _offset = quantity(q.VOLTAGE, -2, 2)
+_range = quantity(q.VOLTAGE, 0.1, 30)
 
 
 def _text(pattern: str, what: str) -> Reader:
@@ -53,3 +55,9 @@ class RedPitaya(Section):
     emulator_host: Annotated[str | None, one(_host)] = None
     emulator_ssh_port: Annotated[int, one(_port)] = 22
     emulator_port: Annotated[int, one(_port)] = 2222
+    emulator_input_range: Annotated[Pair, each(_range)] = (1.0, 1.0)
+    emulator_output_range: Annotated[Pair, each(_range)] = (1.0, 1.0)
+
+    def with_defaults(self, defaults: Mapping[str, Any]) -> Self:
+        """With these values for the keys that the lab file leaves out."""
+        return self.model_copy(update={key: defaults[key] for key in defaults.keys() - self.model_fields_set})

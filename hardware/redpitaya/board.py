@@ -118,7 +118,7 @@ class Board:
             if found.layout != LAYOUT:
                 raise InputError(
                     f"{host} runs the image of another version of levitangle, and may be holding particles; when it "
-                    "is safe, replace it with `levitangle redpitaya load`"
+                    "is safe, replace it with `levitangle redpitaya load --force`"
                 )
             if image is None or image.build in (None, found.build):
                 return found

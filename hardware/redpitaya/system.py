@@ -20,6 +20,7 @@ from .shell import Shell
 FOLDER = "/tmp/levitangle"  # in RAM, so the card is neither remounted nor worn
 SERVER = "monitor_server"
 _TOOLS = "/opt/redpitaya/bin"
+_WATCH_SECONDS = 1.0  # a host that waits polls four times as often
 _OTHER_PINS = re.compile(r"4ch|_122|_250|_ll|^z20$")  # models with other converters
 
 
@@ -87,7 +88,7 @@ class System:
             return re.findall(r"^voluntary_ctxt_switches:\s*(\d+)", self._shell.run(f"cat {files}").text, re.MULTILINE)
 
         before = wakings()
-        time.sleep(self._timeout / 2)
+        time.sleep(min(self._timeout / 2, _WATCH_SECONDS))
         if (after := wakings()) and after != before:
             raise DeviceError(f"another program is using the Red Pitaya at {self._host}; stop that one first")
 

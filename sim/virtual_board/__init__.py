@@ -1,0 +1,6 @@
+"""Virtual Red Pitayas on loopback, which pyrpl and our back end reach as they would real ones."""
+
+from .monitor import LinkFault
+from .rack import VirtualRack
+
+__all__ = ["LinkFault", "VirtualRack"]

@@ -1,19 +1,19 @@
 """The FPGA of a virtual board: which image it holds, and what the processor finds on its bus."""
 
+import math
 import threading
-from collections.abc import Callable
 from enum import StrEnum
 from typing import Protocol
 
 import numpy as np
 
 from ...controller.errors import InputError
+from ...gateware.core.formats import CLOCK
 from ...gateware.registers import BASE, REGION_BYTES, Words
 from ...hardware.redpitaya import image as images
 
-CLOCK_HZ = 125_000_000
 _BUS = range(0x4000_0000, 0x8000_0000)
-_MOST_CLOCKS = CLOCK_HZ // 1000  # in one go, so that other threads get their turn
+_MOST_CLOCKS = 1 << 17  # in one go, so that other threads get their turn
 
 
 class Logic(Protocol):
@@ -28,23 +28,26 @@ class Logic(Protocol):
         ...
 
 
-class Time:
-    """The simulated time that all boards on one table share. `run` advances their logic by a number of clocks."""
+class Clocked(Protocol):
+    clocks: int
 
-    def __init__(self, run: Callable[[int], None]) -> None:
-        self.lock, self.clocks, self._run = threading.RLock(), 0, run
+    def run(self, clocks: int) -> None: ...
+
+
+class Time:
+    """The simulated time of all the boards in a rack. Hold `lock` to reach into their logic."""
+
+    def __init__(self, rack: Clocked) -> None:
+        self.lock, self._rack = threading.RLock(), rack
 
     def now(self) -> float:
-        return self.clocks / CLOCK_HZ
+        return self._rack.clocks / CLOCK
 
     def sleep(self, seconds: float) -> None:
-        left = round(seconds * CLOCK_HZ)
-        while left > 0:
-            clocks = min(left, _MOST_CLOCKS)
+        clocks = math.ceil(seconds * CLOCK - 1e-6)
+        for done in range(0, clocks, _MOST_CLOCKS):
             with self.lock:
-                self._run(clocks)
-                self.clocks += clocks
-            left -= clocks
+                self._rack.run(min(clocks - done, _MOST_CLOCKS))
 
 
 class Holding(StrEnum):

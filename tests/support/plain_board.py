@@ -16,12 +16,15 @@ MEMORY = BASE + 0x1000  # clear of the registers
 
 class Memory:
     def __init__(self, layout=LAYOUT):
-        self.layout, self.writes = layout, 0
+        self.layout, self.writes, self.clocks = layout, 0, 0
         self.restart(0)
 
     def restart(self, build):
         self.words = np.zeros(REGION_BYTES // 4, np.uint32)
         self.words[:4] = IDENTITY, self.layout, build, 4
+
+    def run(self, clocks):
+        self.clocks += clocks
 
     def read(self, address, count):
         return self.words[(address - BASE) // 4 :][:count].copy()
@@ -37,7 +40,8 @@ def image(build=7, chip="xc7z010"):
 
 @contextmanager
 def plain_board(layout=LAYOUT, loaded=False, **options):
-    memory, time = Memory(layout), Time(lambda clocks: None)
+    memory = Memory(layout)
+    time = Time(memory)
     with closing(VirtualBoard(memory, time, **options)) as board:
         board.memory, board.time = memory, time
         if loaded:

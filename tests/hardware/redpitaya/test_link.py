@@ -96,7 +96,7 @@ def test_a_reply_that_trickles_still_meets_the_deadline():
             drips = [threading.Timer(0.1 * k, far.send, [b"r"]) for k in range(3)]
             for drip in drips:
                 drip.start()
-            with pytest.raises(LinkError, match="no reply in 0.3 s"):
+            with pytest.raises(LinkError, match=r"no reply in 0\.3 s"):
                 link.read(MEMORY, 100)
             for drip in drips:
                 drip.join()

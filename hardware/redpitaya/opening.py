@@ -1,0 +1,36 @@
+"""From a lab file to a connected board."""
+
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+from ...controller.errors import InputError
+from ...controller.lab.redpitaya import RedPitaya as Section
+from ...controller.lab.schema import Lab
+from . import analog
+from .board import Address, Board
+from .device import RedPitaya
+from .image import Image, read_image
+
+
+def address_of(section: Section) -> Address:
+    if section.host is None:
+        raise InputError(
+            'redpitaya.host: is missing; add the board\'s name, such as "rp-f0xxxx.local", or use --virtual'
+        )
+    return Address(section.host, section.ssh_port, section.port, section.user)
+
+
+def image_of(section: Section) -> Image | None:
+    return read_image(Path(section.image).expanduser()) if section.image else None
+
+
+def open_redpitaya(lab: Lab, *, password: str | None = None, warn: Callable[[str], None] = warnings.warn) -> RedPitaya:
+    """The board that the [redpitaya] section of `lab` names. One that is running is not disturbed.
+
+    The password comes from REDPITAYA_PASSWORD unless it is given. `warn` is called before an image is loaded.
+    """
+    section = lab.redpitaya
+    address = address_of(section)
+    analog.converter_overrides(lab, section)  # refuse a faulty lab file before the board is touched
+    return RedPitaya(Board(address, image_of(section), password=password, warn=warn))
