@@ -32,6 +32,7 @@ from ..controller.tables import GainTables
 
 FORMAT = Format("a run's record", 1, "record again with `levitangle run --out`")
 BYTES_PER_SAMPLE = 20
+BYTES_PER_SECOND, MOST_BURST_BYTES = 5e6, 256e6  # of bursts: as a board's link allows, and in one record
 
 
 def moment_bins(tables: GainTables) -> int:

@@ -17,16 +17,19 @@ _PHASE = "modulation phase (periods)"
 _STATE_COLOURS = (BLUE, ORANGE, GREEN, PURPLE)
 
 
-def run_figure(tables: GainTables, measured: Measurement, spectra: Spectra) -> Figure:
-    """`spectra` are of the two readings, the two innovations and the two outputs."""
+def run_figure(tables: GainTables, measured: Measurement, spectra: Spectra, source: str = "measured") -> Figure:
+    """`spectra` are of the two readings, the two innovations if known, and the two outputs.
+
+    `source` says how the state was found.
+    """
     figure = canvas(
-        f"{tables.lab.name}: mean E_N {measured.mean:+.3f} ± {measured.mean_error:.3f} measured, "
+        f"{tables.lab.name}: mean E_N {measured.mean:+.3f} ± {measured.mean_error:.3f} {source}, "
         f"{tables.predicted.unconditional.mean:+.3f} predicted",
         13,
         7.6,
     )
     (curve, common, differential), (noise, kalman, feedback) = figure.subplots(2, 3)
-    _entanglement(curve, tables, measured)
+    draw_entanglement(curve, tables, measured, source)
     _ellipses(common, tables, measured, COMMON, "Common", "+")
     _ellipses(differential, tables, measured, DIFFERENTIAL, "Differential", "-")
     _spectra(noise, tables, spectra)
@@ -35,14 +38,14 @@ def run_figure(tables: GainTables, measured: Measurement, spectra: Spectra) -> F
     return figure
 
 
-def _entanglement(axes: Axes, tables: GainTables, measured: Measurement) -> None:
+def draw_entanglement(axes: Axes, tables: GainTables, measured: Measurement, source: str = "measured") -> None:
     points = 2 * len(tables.predicted.conditional.covariance)
     axes.axhline(0, color=GREY, linewidth=0.6)
     axes.plot(grid(points), tables.predicted.conditional.by_phase(points), ":", color=GREY, label="conditional")
     axes.plot(grid(points), tables.predicted.unconditional.by_phase(points), "--", color=BLUE, label="predicted")
     low, high = (measured.curve + sign * 2 * measured.curve_error for sign in (-1, 1))
     axes.fill_between(measured.phases, low, high, color=ORANGE, alpha=0.22, linewidth=0)
-    axes.plot(measured.phases, measured.curve, color=ORANGE, label="measured, ± 2 errors")
+    axes.plot(measured.phases, measured.curve, color=ORANGE, label=f"{source}, ± 2 errors")
     axes.set_xlim(0, 1)
     finish(axes, "Entanglement (above zero)", _PHASE, "$E_N$")
 
@@ -67,7 +70,8 @@ def _spectra(axes: Axes, tables: GainTables, spectra: Spectra) -> None:
     trap = tables.omega0 / (2 * math.pi)
     shown = spectra.frequency <= 6 * trap
     scale, unit = (1e3, "kHz") if trap >= 1e3 else (1, "Hz")
-    for column, (name, colour) in enumerate((("photocurrent", BLUE), ("innovation", GREEN), ("output", ORANGE))):
+    signals = [("photocurrent", BLUE), ("innovation", GREEN), ("output", ORANGE)]
+    for column, (name, colour) in enumerate(signals if spectra.density.shape[1] == 6 else signals[::2]):
         for k, alpha in enumerate((1, 0.45)):
             amplitude = np.sqrt(spectra.density[shown, 2 * column + k])
             label = None if k else name

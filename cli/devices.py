@@ -12,9 +12,12 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
+from enum import StrEnum
 from importlib import import_module, util
+from itertools import count
+from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
@@ -30,6 +33,12 @@ HARDWARE = tuple(name for name in ("redpitaya", "nidaq") if util.find_spec(f"{__
 _VirtualOption = Annotated[
     bool, typer.Option("--virtual", help="Use a virtual board or card, with emulated particles behind it.")
 ]
+
+
+class DeviceBackend(StrEnum):
+    SIM = "sim"
+    REDPITAYA = "redpitaya"
+    NIDAQ = "nidaq"
 
 
 class Request(NamedTuple):
@@ -83,27 +92,56 @@ def refuse_unused(backend: str, connection: Connection) -> None:
             raise InputError(f"an option for {name} was given with --backend {backend}; add --backend {name}")
 
 
+def refuse_changes_to_real_particles(backend: str, connection: Connection, changes: list[str]) -> None:
+    from ..controller.errors import InputError
+
+    if changes and backend != "sim" and not connection.virtual:
+        raise InputError(f"{changes[0]}: only emulated particles can be changed; add --virtual, or leave it out")
+
+
+def opened(
+    backend: str, lab: "Lab", connection: Connection, *, emulated: bool = False, seed: int = 0
+) -> AbstractContextManager["Rig"]:
+    """Open `backend`. With `emulated`, a bench plays the particles even for a real device."""
+    refuse_unused(backend, connection)
+    if backend == "sim":
+        from ..sim.device import simulated_rig
+
+        return simulated_rig(seed)
+    request = Request(lab, connection.virtual, emulated or connection.virtual, seed)
+    return _module(backend).connect(connection.options[backend], request)
+
+
 @contextmanager
 def connected(
     backend: str, lab: "Lab", connection: Connection, *, emulated: bool = False, seed: int = 0
 ) -> Iterator[tuple["Rig", "GainTables"]]:
     """Open `backend`, and design `lab` for it. Nothing is loaded yet."""
-    refuse_unused(backend, connection)
-    if backend == "sim":
-        from ..sim.device import simulated_rig
+    from ..controller import design
 
-        opening = simulated_rig(seed)
-    else:
-        request = Request(lab, connection.virtual, emulated or connection.virtual, seed)
-        opening = _module(backend).connect(connection.options[backend], request)
-    with opening as rig:
-        from ..controller import design
-
+    with opened(backend, lab, connection, emulated=emulated, seed=seed) as rig:
         fitted = rig.device.fit(lab)
         with output.progress("Designing (a first run also compiles, for about half a minute)"):
             tables = design(fitted)
         output.warn(tables.warnings)
         yield rig, tables
+
+
+def new_folder(chosen: Path | None, stem: str) -> Path:
+    """The folder for a command's files: the chosen one, or the first of stem-1, stem-2, ... that is free."""
+    from ..controller.errors import InputError
+
+    folder = chosen or next(path for path in (Path(f"{stem}-{n}") for n in count(1)) if not path.exists())
+    if not next(path for path in (folder, *folder.absolute().parents) if path.exists()).is_dir():
+        raise InputError(f"{folder}: is a file, or lies in one; give --out a folder")
+    return folder
+
+
+def write_summary(report: dict[str, Any], path: Path) -> None:
+    from ..controller.storage import replacing
+
+    with replacing(path) as temporary:
+        temporary.write_text(output.to_json(report) + "\n", encoding="ascii")
 
 
 def _module(backend: str) -> ModuleType:

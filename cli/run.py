@@ -1,18 +1,21 @@
 """`run`: design, close the loop, and compare."""
 
 from enum import StrEnum
-from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
-from . import output
+from . import devices, output
 from .options import JsonOption, LabArgument, PlantSetOption, SeedOption, SetOption, seconds
 from .summary import design_report, designed, print_summary, run_report
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from ..controller import GainTables
+    from ..hardware import Supervisor
+    from ..sim import Run
     from ..sim.engine import Engine
 
 
@@ -20,12 +23,37 @@ class Backend(StrEnum):
     SIM = "sim"
     FIXED = "fixed"
     RTL = "rtl"
+    REDPITAYA = "redpitaya"
+    NIDAQ = "nidaq"
 
 
+class _Job(NamedTuple):
+    lab: str
+    overrides: list[str]
+    plant: list[str]
+    duration: float | None
+    seed: int
+    record: Path
+
+
+class _Outcome(NamedTuple):
+    tables: "GainTables"
+    measured: "Run | None"  # None with real particles
+    figure: "Figure"
+    warnings: tuple[str, ...]
+    report: dict[str, Any]
+    remarks: tuple[str, ...] = ()
+
+
+@devices.with_connection
 def run(
     lab: LabArgument = "paper-attractive",
     backend: Annotated[
-        Backend, typer.Option(help="sim: floating point. fixed: the FPGA's arithmetic. rtl: the gateware itself.")
+        Backend,
+        typer.Option(
+            help="sim: floating point. fixed: the FPGA's arithmetic. rtl: the gateware itself. redpitaya, nidaq: "
+            "a device, with real particles unless --virtual."
+        ),
     ] = Backend.SIM,
     duration: Annotated[
         str | None, typer.Option(metavar="T", help='Such as "200 ms", or seconds.  [default: 30,000 trap periods]')
@@ -38,32 +66,42 @@ def run(
     overrides: SetOption = None,
     plant: PlantSetOption = None,
     as_json: JsonOption = False,
+    *,
+    connection: devices.Connection,
 ) -> None:
     """Close the loop, and measure the entanglement."""
     from ..analysis import figures
-    from ..analysis.run_figure import run_figure
-    from ..controller.storage import replacing
-    from ..sim import simulate
 
-    time = seconds(duration, "--duration")
-    tables = designed(lab, overrides)
-    out = out or next(path for path in (Path(f"run-{n}") for n in count(1)) if not path.exists())
+    time, out = seconds(duration, "--duration"), devices.new_folder(out, "run")
+    devices.refuse_unused(backend, connection)
     record, figure, summary = files = [out / name for name in ("record.h5", "figure.png", "summary.json")]
-    with output.progress("Running") as progress:
-        engine = _engine(backend, tables)
-        result = simulate(tables, time, seed=seed, plant=plant or (), record=record, engine=engine, progress=progress)
-    output.warn(result.warnings)
+    job = _Job(lab, overrides or [], plant or [], time, seed, record)
+    on_device = backend in (Backend.REDPITAYA, Backend.NIDAQ)
+    outcome = _on_device(backend, connection, job) if on_device else _simulated(backend, job)
+    output.warn(outcome.warnings)
 
-    report = design_report(tables) | run_report(result) | {"backend": backend, "plant": plant or [], "files": files}
-    report["warnings"] += result.warnings
-    figures.save(run_figure(tables, result.unconditional, result.spectra), figure)
-    with replacing(summary) as temporary:
-        temporary.write_text(output.to_json(report) + "\n", encoding="ascii")
+    report = design_report(outcome.tables) | (run_report(outcome.measured) if outcome.measured else {})
+    report |= outcome.report | {"backend": backend, "plant": job.plant, "files": files}
+    report["warnings"] += outcome.warnings
+    figures.save(outcome.figure, figure)
+    devices.write_summary(report, summary)
     if as_json:
         output.print_json(report)
     else:
-        print_summary(tables, result)
-        output.say("Wrote " + ", ".join(map(str, files)))
+        print_summary(outcome.tables, outcome.measured)
+        for remark in (*outcome.remarks, "Wrote " + ", ".join(map(str, files))):
+            output.say(remark)
+
+
+def _simulated(backend: Backend, job: _Job) -> _Outcome:
+    from ..analysis.run_figure import run_figure
+    from ..sim import simulate
+
+    tables = designed(job.lab, job.overrides)
+    with output.progress("Running") as progress:
+        options = {"seed": job.seed, "plant": job.plant, "record": job.record, "progress": progress}
+        result = simulate(tables, job.duration, engine=_engine(backend, tables), **options)
+    return _Outcome(tables, result, run_figure(tables, result.unconditional, result.spectra), result.warnings, {})
 
 
 def _engine(backend: Backend, tables: "GainTables") -> "Engine | None":
@@ -76,3 +114,49 @@ def _engine(backend: Backend, tables: "GainTables") -> "Engine | None":
 
         return RtlEngine(tables)
     return None
+
+
+def _on_device(backend: Backend, connection: devices.Connection, job: _Job) -> _Outcome:
+    from ..analysis.run_figure import run_figure
+    from ..controller import load_lab
+    from ..hardware import Supervisor
+    from ..sim.device_run import run_device
+    from ..sim.hil import setup_for
+    from ..sim.run import schedule
+
+    lab = load_lab(job.lab, job.overrides)
+    devices.refuse_changes_to_real_particles(backend, connection, job.plant)
+    setup = setup_for(lab, job.plant)
+    with devices.connected(backend, lab, connection, seed=job.seed) as ((device, bench), tables):
+        schedule(tables, job.duration)
+        with Supervisor(device) as supervisor, output.progress("Running") as progress:
+            _take_over(supervisor, tables)
+            if bench is not None:
+                bench.load(setup, tables)
+                bench.start(tables.cooling.orbit[0])
+            result = run_device(supervisor, tables, job.duration, bench=bench, record=job.record, progress=progress)
+
+    state = "cooling" if device.outlives_host else "idle"
+    report = {"duration": result.duration, "virtual": connection.virtual, "state": state}
+    if bench is not None:
+        measured = result.measured(setup.lab, job.seed)
+        figure = run_figure(tables, measured.unconditional, result.spectra)
+        return _Outcome(tables, measured, figure, result.warnings, report)
+    figure = run_figure(tables, result.inferred(), result.spectra, "inferred from the model")
+    now = "goes on cooling, until `levitangle release`" if device.outlives_host else "no longer cools the particles"
+    remarks = f"The modulation is parked, and {backend} {now}.", f"For a verdict: levitangle certify {job.record}"
+    return _Outcome(tables, None, figure, result.warnings, report, remarks)
+
+
+def _take_over(supervisor: "Supervisor", tables: "GainTables") -> None:
+    """Load `tables` without letting go of any particles that the device already holds."""
+    from ..controller.interlock import Mode
+    from ..hardware.device import tag_of
+
+    found = supervisor.poll()
+    output.warn(f"{supervisor.device.name} had tripped before this run: {reason}" for reason in found.reasons)
+    if found.mode != Mode.IDLE and found.tag != tag_of(tables):
+        output.warn(["the loop is already running, and keeps its cooling gains; `levitangle release` lets them change"])
+    supervisor.load(tables)
+    if found.tripped:
+        supervisor.request(found.mode)

@@ -21,6 +21,7 @@ from ..controller.model import Model
 from ..controller.tables import GainTables
 
 _SAME_TIME = 1e-6  # relative; a crystal is no better
+_TIME_UNITS = (1e9, "ns"), (1e6, "us"), (1e3, "ms")
 
 
 class DeviceError(LevitangleError):
@@ -149,14 +150,14 @@ class Device(ABC):
         nearest = self.nearest_sample_time(loop.sample_time)
         if not math.isclose(nearest, loop.sample_time, rel_tol=_SAME_TIME):
             raise InputError(
-                f"loop.sample_time: the tables are for {_time(loop.sample_time)}, but the nearest that {self.name} "
-                f"can run is {_time(nearest)}; set that, and design again"
+                f"loop.sample_time: the tables are for {format_time(loop.sample_time)}, but the nearest that "
+                f"{self.name} can run is {format_time(nearest)}; set that, and design again"
             )
         least = loop.external_delay + self.latency(lab)
         if loop.delay < least * (1 - _SAME_TIME):
             raise InputError(
-                f"loop.delay: the tables are for {_time(loop.delay)}, but {self.name} and loop.external_delay take "
-                f"{_time(least)}; set at least that, and design again"
+                f"loop.delay: the tables are for {format_time(loop.delay)}, but {self.name} and "
+                f"loop.external_delay take {format_time(least)}; set at least that, and design again"
             )
         drive = Model(lab, parked=True).drive
         if drive.mode_frequencies_squared(drive.interaction.parked)[1] <= 1e-9:
@@ -244,6 +245,6 @@ def _check_retune(live: GainTables, new: GainTables) -> None:
             raise InputError(f"{what} cannot change while the loop runs; stop it, then load these tables")
 
 
-def _time(seconds: float) -> str:
-    scale, unit = (1e9, "ns") if seconds < 1e-5 else (1e6, "us") if seconds < 1e-2 else (1e3, "ms")
-    return f"{seconds * scale:.7g} {unit}"
+def format_time(seconds: float, digits: int = 7) -> str:
+    scale, unit = next((pair for pair in _TIME_UNITS if abs(seconds) * pair[0] < 1000), (1, "s"))
+    return f"{float(f'{seconds * scale:.{digits}g}'):.12g} {unit}"

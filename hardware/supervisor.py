@@ -128,7 +128,7 @@ class Supervisor:
         """Cool until the particles are seen and cold, for at most `timeout` seconds, then start the modulation."""
         status = self.request(Mode.ENTANGLING, timeout)
         while self.goal is not None:
-            self._wait(_POLL_PERIODS * self._trap_period())
+            self.wait(_POLL_PERIODS * self._trap_period())
             status = self.poll()
         return status
 
@@ -138,13 +138,24 @@ class Supervisor:
 
     def hold(self, seconds: float) -> Status:
         """Let `seconds` pass on the device's clock. Raises `TripError` as soon as a trip is seen."""
-        end = self._now() + seconds
+        end = self.now() + seconds
         while not (status := self.poll()).tripped:
-            left = end - self._now()
+            left = end - self.now()
             if left <= 1e-12:
                 return status
-            self._wait(left)
+            self.wait(min(left, _LONGEST_WAIT))
         raise TripError(status)
+
+    def wait(self, seconds: float) -> None:
+        """Let `seconds` pass on the device's clock, whatever its state."""
+        pieces = math.ceil(seconds / _LONGEST_WAIT)
+        for _ in range(pieces):
+            with self.interrupts.held():
+                self.device.wait(seconds / pieces)
+
+    def now(self) -> float:
+        with self.interrupts.held():
+            return self.device.now()
 
     def moments(self) -> Moments:
         with self.interrupts.held():
@@ -188,14 +199,6 @@ class Supervisor:
             if self._on_event is not None:
                 self._on_event(Event(self.device.now(), status))
         return status
-
-    def _now(self) -> float:
-        with self.interrupts.held():
-            return self.device.now()
-
-    def _wait(self, seconds: float) -> None:
-        with self.interrupts.held():
-            self.device.wait(min(seconds, _LONGEST_WAIT))
 
     def _trap_period(self) -> float:
         if self.device.tables is None:

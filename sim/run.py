@@ -65,7 +65,7 @@ def simulate(
     `record` is a file to write, and `progress` is told the fraction done. Raises `ParticlesLostError` if the
     loop runs away; the record is then kept as far as it got.
     """
-    samples, settling, blocks = _schedule(tables, duration)
+    samples, settling, blocks = schedule(tables, duration)
     if not (isinstance(seed, int | np.integer) and seed >= 0):
         raise InputError(f"seed: must be a whole number, 0 or more, not {seed!r}")
     model = Model(plant_lab(tables.lab, plant))
@@ -116,7 +116,7 @@ def simulate(
         force_rms=float(force),
         force_rms_error=float(force_error),
         spectra=spectra.result(),
-        warnings=tuple(_warnings(tables, samples, over_range, clipped[0] / clipped[1])),
+        warnings=tuple(run_warnings(tables, samples, over_range, clipped[0] / clipped[1])),
     )
 
 
@@ -160,7 +160,7 @@ def time_constant(tables: GainTables) -> float:
     return 1 / (min(rates) * tables.omega0 * tables.sample_time)
 
 
-def _schedule(tables: GainTables, duration: float | None) -> tuple[int, int, int]:
+def schedule(tables: GainTables, duration: float | None) -> tuple[int, int, int]:
     """Samples to measure, samples to settle, and blocks."""
     h, memory = tables.sample_time, time_constant(tables)
     if duration is None:
@@ -176,7 +176,7 @@ def _schedule(tables: GainTables, duration: float | None) -> tuple[int, int, int
     return samples, settling, int(min(_MOST_BLOCKS, max(_FEWEST_BLOCKS, samples / (_BLOCK * memory))))
 
 
-def _warnings(tables: GainTables, samples: int, over_range: float, clipped: float) -> Iterator[str]:
+def run_warnings(tables: GainTables, samples: int, over_range: float, clipped: float) -> Iterator[str]:
     enough = _FEWEST_BLOCKS * _BLOCK * time_constant(tables)
     if samples < enough:
         yield f"this run is too short for its error bars to hold; run for {enough * tables.sample_time:.2g} s or more"

@@ -4,14 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..analysis.record import BYTES_PER_SAMPLE, Burst, Moments
+from ..analysis.record import BYTES_PER_SAMPLE, BYTES_PER_SECOND, MOST_BURST_BYTES, Burst, Moments
 from ..controller.compiled import Array, kernel
 from ..controller.simd import add_outer, read
 from .engine import ESTIMATE, INNOVATION, OUTPUT, READING, START_PHASE, TRUE
 
 _BURST_SAMPLES = 1 << 15
-_BYTES_PER_SECOND = 5e6
-_MOST_BYTES = 256e6
 _TRUE, _ESTIMATE, _INNOVATION, _OUTPUT = TRUE.start, ESTIMATE.start, INNOVATION.start, OUTPUT.start
 _TWO, _FOUR = (0.0, 0.0), (0.0, 0.0, 0.0, 0.0)
 
@@ -50,7 +48,7 @@ class BurstPlan:
     """Evenly spaced bursts: at most 5 MB for each second of the run, as a board's link allows, and 256 MB in all."""
 
     def __init__(self, samples: int, sample_time: float) -> None:
-        allowed = int(min(_BYTES_PER_SECOND * samples * sample_time, _MOST_BYTES) / BYTES_PER_SAMPLE)
+        allowed = int(min(BYTES_PER_SECOND * samples * sample_time, MOST_BURST_BYTES) / BYTES_PER_SAMPLE)
         self._length = max(1, min(_BURST_SAMPLES, allowed))
         self._spacing = self._length if allowed >= samples else -(-samples // max(1, allowed // self._length))
 
