@@ -28,6 +28,7 @@ class Drive:
         commensurate: whether that period is exact and short enough for a gain table. If not, it belongs to a
             ratio of the frequencies within about 1e-5 of the true one, which serves for averages over time.
         static: whether nothing depends on the phase.
+        pumps: whether the trap power does.
     """
 
     def __init__(self, lab: Lab, particles: tuple[Particle, Particle], parked: bool = False) -> None:
@@ -41,6 +42,7 @@ class Drive:
         orders = [term.harmonic for term in (*self._forces, *self._pickup)]
         coupling_runs = (self.interaction.modulated and not parked) or any(orders)
         self.static = not (coupling_runs or self._depth)
+        self.pumps = bool(self._depth)
         self.pushes = bool(self._forces or lab.coupling.misalignment)
 
         self.ratio = 1.0

@@ -10,6 +10,8 @@ from .periodic import grid, interpolate
 from .storage import stored
 
 _MOST_POINTS = 1 << 20
+_ZOOM, _AROUND = 24, np.arange(-20.0, 21.0)  # the search for the peak: its gain a round, and its steps
+_PARABOLIC = 2e-5  # a parabola is good to about 1e-8 where E_N falls by less than this in a step
 _TRANSPOSED_FORM = np.kron(np.diag([1.0, -1.0]), [[0.0, 1.0], [-1.0, 0.0]])
 
 
@@ -25,23 +27,25 @@ class Entanglement:
     def of(cls, covariance: Array, tolerance: float = 1e-8) -> Self:
         """From a table of covariances that is smooth enough to interpolate; mean and peak are within `tolerance`."""
         covariance = np.ascontiguousarray(covariance[:, :4, :4])
-        curve, change = log_negativity(covariance), np.inf
+        curve = _curve(covariance, grid(2 * len(covariance)))
         # Where the two symplectic eigenvalues come close, E_N has far sharper features than the covariance.
-        while change > tolerance and len(curve) < _MOST_POINTS:
-            between = log_negativity(interpolate(covariance, (np.arange(len(curve)) + 0.5) / len(curve)))
-            change = abs(between.sum() - curve.sum()) / len(curve)
+        while 2 * abs((curve[1::2] - curve[::2]).sum()) > tolerance * len(curve) and len(curve) < _MOST_POINTS:
+            between = _curve(covariance, (np.arange(len(curve)) + 0.5) / len(curve))
             curve = np.stack([curve, between], axis=1).ravel()
-        best, width = np.argmax(curve) / len(curve), 1 / len(curve)
-        for _ in range(2):
-            phases = best + width * np.arange(-16, 17) / 16
-            near = log_negativity(interpolate(covariance, phases))
-            best, width = phases[np.argmax(near)], width / 16
-        peak = log_negativity(interpolate(covariance, np.array([best])))[0]
-        return cls(covariance, float(curve.mean()), float(peak))
+        top, peak = _summit(curve, 0)
+        centre, step = top / len(curve), 1 / len(curve)
+        for _ in range(4):
+            step /= _ZOOM
+            near = _curve(covariance, centre + step * _AROUND)
+            top, peak = _summit(near, 1)
+            centre += step * _AROUND[top]
+            if peak - near[top - 1] < _PARABOLIC:
+                break
+        return cls(covariance, float(curve.sum()) / len(curve), peak)
 
     def by_phase(self, points: int) -> Array:
         """E_N at the phases k / points."""
-        return log_negativity(interpolate(self.covariance, grid(points)))
+        return _curve(self.covariance, grid(points))
 
 
 def log_negativity(covariance: Array) -> Array:
@@ -70,6 +74,25 @@ def negativity_cost(covariance: Array) -> Array:
     _, vectors = np.linalg.eigh(whitening @ (1j * _TRANSPOSED_FORM) @ whitening.mT)
     best = whitening.mT @ vectors[:, :, -1:]  # scaled so that v* Sigma v = 1, which divides by nu
     return (best @ best.conj().mT).real
+
+
+def _curve(covariance: Array, phases: Array) -> Array:
+    out = np.empty(len(phases))
+    _log_negativity(interpolate(covariance, phases), out)
+    return out
+
+
+@kernel
+def _summit(curve: Array, margin: int) -> tuple[int, float]:
+    """The row under the highest top of a curve, and that top's height by a parabola. Without a margin, it wraps."""
+    best, height = margin, curve[margin]
+    for k in range(margin, len(curve) - margin):
+        before, top, after = curve[k - 1], curve[k], curve[(k + 1) % len(curve)]
+        if top > before and top >= after:
+            top += (after - before) ** 2 / (8 * ((top - before) + (top - after)))
+        if top > height:
+            best, height = k, top
+    return best, height
 
 
 @inlined

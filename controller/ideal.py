@@ -18,15 +18,19 @@ from .solvers.hamiltonian import Coefficients
 class IdealLoop:
     """The continuous loop of `lab`, solved to a relative `tolerance`. Making it solves the filter alone."""
 
+    force_limit: Array | None = None
+
     def __init__(self, lab: Lab, tolerance: float = 1e-9) -> None:
         self.model = model = Model(lab, ideal=True)
         self._tolerance = tolerance
-        self._precision = np.linalg.inv(model.W)
+        (w1, cross), (_, w2) = model.W.tolist()
+        self._precision = np.array([[w2, -cross], [-cross, w1]]) / (w1 * w2 - cross * cross)
         drive = model.drive
         self._points = 2 * power_of_two(8 * drive.fastest_cycles * max(2, drive.interaction.highest_order))
 
         def coefficients(phases: Array) -> tuple[Array, Array, Array]:
             a, c, v = model.matrices(phases)
+            c = c if drive.pumps else c[0]
             return a, c.mT @ (self._precision @ c), v
 
         self.filter = self._solve(coefficients, "filter")
@@ -78,9 +82,10 @@ class IdealLoop:
     def _solve(self, coefficients: Coefficients, form: Form) -> PeriodicSolution:
         """Solve on a table fine enough to interpolate, since each solution is a coefficient of the next."""
         drive = self.model.drive
+        panels = drive.fastest_cycles * (2 if form == "filter" else 4)  # the filter's coefficients are the smoothest
 
         def solve(points: int) -> PeriodicSolution:
-            return continuous.solve(coefficients, drive.period, points, form, self._tolerance, 4 * drive.fastest_cycles)
+            return continuous.solve(coefficients, drive.period, points, form, self._tolerance, panels)
 
         solution = resolve(solve, lambda solution: solution.X, self._points, self._tolerance)
         self._points = len(solution.X)
