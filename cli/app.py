@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from . import gateware, hil, optimize, output, paper, redpitaya, run, sweep, tables
+from . import gateware, hil, nidaq, optimize, output, paper, redpitaya, run, sweep, tables
 
 app = typer.Typer(
     name="levitangle",
@@ -22,6 +22,7 @@ for command in (hil.hil, hil.check_wiring, hil.release):
     app.command()(command)
 app.add_typer(gateware.app, name="gateware")
 app.add_typer(redpitaya.app)
+app.command()(nidaq.nidaq_timing)
 
 
 @app.callback(invoke_without_command=True)
