@@ -48,6 +48,7 @@ class Request(NamedTuple):
     virtual: bool
     emulated: bool  # whether a bench plays the particles: for `hil`, and whenever `virtual`
     seed: int
+    testing: bool = False  # whether the command itself asked for the bench, and will inject faults
 
 
 @dataclass(frozen=True)
@@ -108,7 +109,7 @@ def opened(
         from ..sim.device import simulated_rig
 
         return simulated_rig(seed)
-    request = Request(lab, connection.virtual, emulated or connection.virtual, seed)
+    request = Request(lab, connection.virtual, emulated or connection.virtual, seed, testing=emulated)
     return _module(backend).connect(connection.options[backend], request)
 
 

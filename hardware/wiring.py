@@ -77,7 +77,7 @@ class Wiring:
             return "nothing could be measured"
         return (
             f"delay {format_time(self.delay, 3)} +- {format_time(self.delay_error, 1)}, gains {self.gains[0]:.2f} and "
-            f"{self.gains[1]:.2f} of the lab file's, modes at {self.modes[0]:.5g} Hz and {self.modes[1]:.5g} Hz"
+            f"{self.gains[1]:.2f} of the lab file's, modes at {self.modes[0]:.6g} Hz and {self.modes[1]:.6g} Hz"
         )
 
 
@@ -205,7 +205,7 @@ def _diagnose(tables: GainTables, response: Response) -> tuple[Wiring, bool]:
         )
     if np.abs(fit.modes / response.designed_modes - 1).max() > _MODE_TOLERANCE:
         found, designed = (
-            " and ".join(f"{mode * hertz:.5g} Hz" for mode in modes) for modes in (fit.modes, response.designed_modes)
+            " and ".join(f"{mode * hertz:.6g} Hz" for mode in modes) for modes in (fit.modes, response.designed_modes)
         )
         warning = f"the modes are at {found}, but the lab file gives {designed}; correct it, or run `calibrate`"
         wiring = replace(wiring, warnings=(warning,))

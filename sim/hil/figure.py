@@ -39,7 +39,8 @@ def _amplitudes(axes: Axes, report: Report) -> None:
         times, peaks = np.reshape(log, (-1, 2)).T
         axes.loglog(1e3 * times, np.maximum(peaks, 0.5), ".-", markersize=3, linewidth=1, label=str(name))
     axes.axhline(report.bound, color=GREY, linestyle=":", label="the ADC's range")
-    finish(axes, "True amplitude", "time since it began (ms)", "largest |X| (zero-point lengths)", loc="upper right")
+    labels = "True amplitude", "time since it began (ms)", "largest |X| (zero-point lengths)"
+    finish(axes, *labels, loc="upper left", bbox_to_anchor=(1, 1))
 
 
 def _checks(axes: Axes, report: Report) -> None:

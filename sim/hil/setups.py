@@ -7,6 +7,7 @@ from enum import StrEnum
 
 from ...controller.errors import InputError
 from ...controller.lab.document import Overrides, settings
+from ...controller.lab.load import parse_lab
 from ...controller.lab.schema import Lab
 from ...controller.mismatch import plant_lab
 from ..bench import Setup
@@ -27,13 +28,18 @@ class Miswiring(StrEnum):
 
 
 def setup_for(lab: Lab, plant: Overrides = (), miswirings: Collection[str] = ()) -> Setup:
-    """`lab` as the user wrote it, with the keys in `plant` changed. A change of `loop.delay` goes into the cables."""
-    for key in settings(plant).keys() & _FOLLOWS_SYNC:
+    """`lab` as the user wrote it, with the keys in `plant` changed. A changed delay goes into the cables."""
+    changes = settings(plant)
+    for key in changes.keys() & _FOLLOWS_SYNC:
         raise InputError(f"{key}: the emulated plant's drive follows the device's sync line; change it with --set")
     for name in set(miswirings) - set(Miswiring):
         raise InputError(f"{name}: no such miswiring; use one of {', '.join(Miswiring)}")
-    true, h = plant_lab(lab, plant), lab.loop.sample_time
+    external = changes.pop("loop.external_delay", None)
+    true, h = plant_lab(lab, changes), lab.loop.sample_time
     extra_delay = true.loop.delay - lab.loop.delay
+    if external is not None and "loop.delay" not in changes:
+        cables = parse_lab(lab.text, lab.name, {"loop.delay": external, "loop.external_delay": external})
+        extra_delay = cables.loop.external_delay - lab.loop.external_delay
     if Miswiring.LONG_DELAY in miswirings:
         extra_delay += h * math.ceil(_LONG_DELAY / (lab.omega0 * h))
     for name, miswiring in (("detectors", Miswiring.REVERSED_DETECTOR), ("actuators", Miswiring.REVERSED_ACTUATOR)):
