@@ -12,7 +12,15 @@ from .options import JsonOption, LabArgument, SetOption
 if TYPE_CHECKING:
     from ..analysis.sweep import Sweep
 
-_NOT_IN_THE_IDEAL_LOOP = ("loop.", "converters.", "stray.", "detectors.bandwidth", "actuators.limit")
+_NOT_IN_THE_IDEAL_LOOP = (
+    "loop.",
+    "converters.",
+    "stray.",
+    "drives.",
+    "redpitaya.",
+    "detectors.bandwidth",
+    "actuators.limit",
+)
 
 
 class Only(StrEnum):

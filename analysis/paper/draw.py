@@ -117,7 +117,8 @@ def _curves(results: Results) -> Figure:
             _draw_curves(panel, curves)
             finish(panel, f"g0 = {g0} Ω0, Ω = {frequency} Ω0, {reading} reading", "time / drive period", "$E_N$")
             panel.label_outer()
-    figure.legend(panels[0, 0].lines, [*results.curves["attractive"]["physical"]], loc="outside lower center", ncols=4)
+    names = list(results.curves["attractive"]["physical"])
+    figure.legend(panels[0, 0].lines[: len(names)], names, loc="outside lower center", ncols=4, frameon=False)
     return figure
 
 

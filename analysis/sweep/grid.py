@@ -17,7 +17,7 @@ from ...controller.lab.schema import Lab
 
 MOST_AXES = 3
 MOST_POINTS = 1_000_000
-_MOST_PROBES = 2000
+_MOST_PROBES = 1000
 _FORM = 'write KEY=START:STOP:COUNT UNIT, as in "coupling.g1=0:0.1:50 Omega0"'
 
 
@@ -135,10 +135,14 @@ class Grid:
             try:
                 return schema.validate(self.data | tables)
             except InputError as error:
+                cause = str(error).partition(";")[0]
+                if re.search("has no unit|is not a unit of", cause) and self._varies(cause.partition(":")[0]):
+                    raise InputError(f"{cause}; {_FORM}") from None
                 refusals.append(error)
-        if " has no unit; " in str(refusals[0]):
-            raise InputError(f"{str(refusals[0]).partition(';')[0]}; {_FORM}")
         raise refusals[0]
+
+    def _varies(self, key: str) -> bool:
+        return any(axis.key.startswith(key) for axis in self.axes)
 
 
 def _copied(table: Any) -> Any:

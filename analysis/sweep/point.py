@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...controller.compiled import Array
 from ...controller.entanglement import Entanglement
 from ...controller.errors import InputError, NoSolutionError
 from ...controller.ideal import IdealLoop
@@ -14,7 +15,7 @@ from ...controller.regulator import regulate
 from .grid import Grid
 
 _TOLERANCE = 1e-6  # relative, on the covariance of a mildly squeezed state
-_MILD_VARIANCE = 4.0
+_MILD_VARIANCE = 12.0
 _FINEST = 1e-11
 
 
@@ -50,10 +51,10 @@ def solve(lab: Lab, regulated: bool) -> Outcome:
     try:
         with np.errstate(all="ignore"):
             loop = _filtered(lab)
-            found += _summary(loop.conditional())
+            found += _summary(loop.filter.X)
             if regulated:
                 closed = regulate(loop)
-                found += *_summary(Entanglement.of(closed.covariance, _TOLERANCE)), closed.force_rms
+                found += *_summary(closed.covariance), closed.force_rms
     except InputError as error:
         failure = f"refused: {error}"
     except NoSolutionError as error:
@@ -66,13 +67,14 @@ def solve(lab: Lab, regulated: bool) -> Outcome:
 
 
 def _filtered(lab: Lab) -> IdealLoop:
-    """E_N rests on the smallest variance, which can be the inverse of the largest; so a wide state needs more digits."""
+    """A wide state needs more digits: E_N rests on the smallest variance, which goes as one over the largest."""
     loop = IdealLoop(lab, _TOLERANCE)
-    width = float(loop.filter.X[:, :4, :4].max()) / _MILD_VARIANCE
-    return loop if width < 3 else IdealLoop(lab, max(_FINEST, _TOLERANCE / width**2))
+    widest = float(loop.filter.X[:, :4, :4].max())
+    return loop if widest < _MILD_VARIANCE else IdealLoop(lab, max(_FINEST, _TOLERANCE / widest**2))
 
 
-def _summary(state: Entanglement) -> tuple[float, float]:
+def _summary(covariance: Array) -> tuple[float, float]:
+    state = Entanglement.of(covariance, _TOLERANCE / 10)
     if not math.isfinite(state.mean + state.peak):
         raise FloatingPointError
     return state.mean, state.peak

@@ -21,6 +21,7 @@ R = TypeVar("R")
 
 MOST_WORKERS = 256
 _START_SECONDS = 2.0  # about what a worker takes to load its libraries
+_QUICKEST_SECONDS = 4e-4  # for an item, until one has been timed
 _SERVE = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
 
 
@@ -41,7 +42,7 @@ class Portions(Generic[T]):
 
     def __init__(self, items: Sequence[T], seconds: float) -> None:
         self._items, self._seconds = items, seconds
-        self._next, self._size, self._pace = 0, 1, 0.0
+        self._next, self._size, self._pace = 0, 1, _QUICKEST_SECONDS
         self._lock = threading.Lock()
 
     def take(self) -> Sequence[T]:
@@ -71,19 +72,19 @@ def spread(
     left, spare = len(items), (workers or cores()) - 1
     try:
         while left:
+            try:
+                while len(others) < min(spare, int(portions.seconds_left / _START_SECONDS)):
+                    others.append(_Worker(function, portions, inbox))
+            except OSError:  # no more processes are to be had
+                spare = len(others)
             portion, results = portions.take() if inbox.empty() else (), None
             while not portion:
                 with suppress(queue.Empty):  # on Windows, an endless wait would not hear Ctrl-C
                     portion, results = inbox.get(timeout=0.2)
             if results is None:  # our own, or one that a worker failed at; a real error then shows here
                 results, seconds = timed_map(function, portion)
-                portions.learn(len(portion), seconds)
-            if left < len(items):  # the first item also loads the compiled code, so its pace says nothing
-                wanted = min(spare, int(portions.seconds_left / _START_SECONDS))
-                try:
-                    others.extend(_Worker(function, portions, inbox) for _ in range(wanted - len(others)))
-                except OSError:
-                    spare = len(others)
+                if left < len(items):  # the first item also loads the compiled code, so its pace says nothing
+                    portions.learn(len(portion), seconds)
             left -= len(portion)
             yield results
     finally:

@@ -9,7 +9,7 @@ from typing import Any
 from ...controller.errors import InputError, NoSolutionError
 from ...controller.lab import quantities
 from ...controller.lab.load import parse_lab
-from ...controller.lab.schema import Lab
+from ...controller.lab.schema import Lab, checked
 from . import search, waveform
 from .rewrite import differences, rewritten
 from .search import UNSOLVED, Objective, Score, State, Target, changed, drive_of
@@ -63,30 +63,30 @@ def optimize(
     aim = target or lab.regulator.target or "mean"
     best = changed(lab, "regulator", target=aim) if adaptive and aim != (lab.regulator.target or "mean") else lab
     limits = _limits(lab, depth, harmonics) if shape or depth is not None or harmonics is not None else None
-    best = _with_one_frequency(waveform.as_harmonics(best, limits) if limits else best)
+    best = checked(_with_one_frequency(waveform.as_harmonics(best, limits) if limits else best))
     drive = drive_of(best)
-    driven = bool(drive.interaction.modulated or (lab.trap_modulation and lab.trap_modulation.amplitude))
+    driven = drive.interaction.modulated or drive.pumps
     turns = lab.regulator.cost == "epr" and state == "unconditional"
     if not (driven or turns):
         raise InputError(f"{lab.name}: has no modulation or EPR angle to tune; set coupling.g1, or pass --depth")
     edges = _band(best, band)
 
-    count = _Count(progress, (600 if turns else 150) + (50 * limits.order if limits else 0) + 400 * adaptive)
+    count = _Count(progress, (600 if turns else 150) * (2 if limits else 1) + 400 * adaptive)
     score = count.of(Objective(state, aim), 20 if adaptive else 1)
     # The negativity regulator is slow to solve, and follows the conditional limit closely; so that leads the way.
     limit = count.of(Objective("conditional", aim), 1)
     guide = limit if adaptive else score
     if not driven:
         best = search.best_angle(best, score)
-    elif turns:  # a poor angle hides the resonance, and off resonance the angle is another; so start from both
-        starts = (search.best_frequency(best, limit, edges), best)
-        best = max((_alternate(start, score, edges) for start in starts), key=score)
+    elif turns:  # a poor angle hides the resonance, so the conditional state finds that first
+        best = _alternate(search.best_frequency(best, limit, edges), score, edges)
     else:
         best = search.best_frequency(best, guide, edges)
     if limits:
         smooth = count.of(Objective("conditional" if adaptive else state, aim, 1e-9), 1)
         best = waveform.best_waveform(best, smooth, limits, edges)
-        best = max(best, search.best_angle(best, score), key=score) if turns else best
+        if turns:
+            best = waveform.best_waveform(_alternate(best, score, edges), smooth, limits, edges)
     if adaptive:
         best = search.nearby_frequency(best, score, edges)
 
@@ -123,7 +123,10 @@ def _alternate(lab: Lab, score: Score, band: tuple[float, float]) -> Lab:
     """The best angle and the best frequency in turn, until neither gains."""
     value = UNSOLVED
     for _ in range(_MOST_ROUNDS):
-        lab = search.best_frequency(search.best_angle(lab, score), score, band)
+        lab = search.best_angle(lab, score)
+        # Good angles come in mirrored pairs, each with its own best frequency.
+        mirrored = changed(lab, "regulator", theta=-(lab.regulator.theta or 0.0))
+        lab = max((search.best_frequency(start, score, band) for start in (lab, mirrored)), key=score)
         previous, value = value, score(lab)
         if value < previous + 10 * _WORTHWHILE:
             break

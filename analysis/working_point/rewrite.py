@@ -43,6 +43,8 @@ def differences(old: Lab, new: Lab) -> dict[str, Any]:
 def rewritten(text: str, changes: dict[str, Any]) -> str:
     """`text` with `changes`. A line that is gone but had a comment stays at the end, commented out."""
     result = document.edited(text, changes)
+    if changes.get("coupling.harmonics"):  # tomlkit leaves no blank line after the tables that it adds
+        result = re.sub(r'(?m)^(phase = "[^"]*"\n)(?=\[)', r"\1\n", result)
     lost = [line for line in text.splitlines() if (match := _COMMENT.match(line)) and match[1].strip() not in result]
     if not lost:
         return result

@@ -60,15 +60,14 @@ def at_frequency(lab: Lab, frequency: float) -> Lab:
 
 
 def resonances(lab: Lab) -> list[float]:
-    """The drive frequencies at which a mode is squeezed, in Omega0; the main one first. Empty if the pair is unstable."""
+    """The drive frequencies at which a mode is squeezed, in Omega0; the main one first. None for an unstable pair."""
     drive = drive_of(lab)
     squares = drive.mode_frequencies_squared(drive.interaction.mean)
     if min(squares) < 1e-6:
         return []
     common, differential = map(math.sqrt, squares)
     by_coupling = [2 * differential / order for order in (1, 2, 3)] if drive.interaction.modulated else []
-    pumps = lab.trap_modulation is not None and lab.trap_modulation.amplitude
-    by_trap = [2 * mode / drive.ratio for mode in (differential, common)] if pumps else []
+    by_trap = [2 * mode / drive.ratio for mode in (differential, common)] if drive.pumps else []
     return [*by_coupling, *by_trap, common + differential]
 
 
@@ -110,8 +109,6 @@ def nearby_frequency(lab: Lab, score: Score, band: tuple[float, float]) -> Lab:
 
 def best_angle(lab: Lab, score: Score) -> Lab:
     """`lab` at the best EPR angle."""
-    step = math.pi / 6
-    trials = step * np.arange(12)
-    centre = max(trials, key=lambda theta: score(changed(lab, "regulator", theta=theta)))
-    theta, _ = climb(lambda at: score(changed(lab, "regulator", theta=at)), centre + step * np.arange(-1, 2), 1e-4)
+    trials = np.radians(np.arange(-105, 286, 15))  # a full turn, and a step beyond each end
+    theta, _ = climb(lambda at: score(changed(lab, "regulator", theta=at)), trials, 1e-4, hills=2)
     return changed(lab, "regulator", theta=theta)
