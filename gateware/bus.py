@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from amaranth import Cat, Module, Mux, Shape, Signal
+from amaranth import Cat, Const, Module, Mux, Shape, Signal
 from amaranth.lib import wiring
 from amaranth.lib.wiring import In, Out
 
-from .primitives import any_of, delayed
+from .primitives import any_of, delayed, wire
 from .registers import REGION_BYTES, Block, Window
 
 # As the initiator sees it. `wen` or `ren` is high for one clock; `addr` (bytes; bits above the region and the lowest
@@ -63,12 +63,14 @@ class RegisterFile(wiring.Component):
         writing, reading = delayed(m, bus.wen), delayed(m, bus.ren, 2)
 
         low_words, high_words, wide, frozen_hits = [], [], [], []
-        strobes: dict[str, list[Any]] = {guard: [] for guard in self.guarded}
+        guarded_words = dict.fromkeys(self.guarded, 0)  # a bit for each word
+        place = self._word[: (block.offset // 4 ^ block.end // 4).bit_length()]
+        near = wire(m, self._word[len(place) :] == block.offset // 4 >> len(place))
         for name, register in block.registers.items():
-            signal, first = self[name], block.offsets[name] // 4
+            signal, first = self[name], block.offsets[name] // 4 % 2 ** len(place)
             extended = Cat(signal, (signal[-1] & register.signed).replicate(64 - register.width))
             for k in range(register.words):
-                hit = delayed(m, self._word == first + k)
+                hit = delayed(m, near & (place == first + k))
                 if k == 0 or register.writable:
                     low_words.append(Mux(hit, extended.word_select(k, 32), 0))
                 else:
@@ -77,11 +79,12 @@ class RegisterFile(wiring.Component):
                     wide.append(hit)
                     high_words.append(Mux(hit, extended[32:], 0))
                 if register.writable:
-                    strobes[register.guard].append(self._word == first + k)
+                    guarded_words[register.guard] |= 1 << first + k
                     with m.If(hit & self.written[register.guard]):
                         m.d.sync += signal[32 * k : min(32 * k + 32, register.width)].eq(self._data)
-        for guard, hits in strobes.items():
-            m.d.comb += self.written[guard].eq(delayed(m, writing & any_of(hits)) & ~self.guarded[guard])
+        for guard, words in guarded_words.items():
+            strobe = delayed(m, writing & near) & delayed(m, Const(words, 2 ** len(place)).bit_select(place, 1))
+            m.d.comb += self.written[guard].eq(strobe & ~self.guarded[guard])
 
         frozen, word = Signal(32), Signal(32)
         with m.If(reading):

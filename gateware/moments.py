@@ -14,7 +14,7 @@ from .registers import Words
 
 BINS, SLOTS = 128, 4
 WORDS_PER_TERM = 2 * BINS
-PRODUCT_CLOCKS = 3  # from `start` to the first of `products`
+PRODUCT_CLOCKS = 4  # from `start` to the first of `products`
 
 
 class Moments(wiring.Elaboratable):
@@ -41,19 +41,22 @@ class Moments(wiring.Elaboratable):
             m.d.sync += [active.eq(slot != SLOTS - 1), slot.eq(slot + 1)]
 
         # Clearing a bank would take time. A bin that has had no sample since the swap counts as zero instead.
-        touched, frozen_touched, visit = Signal(BINS), Signal(BINS), Signal(BINS)
-        m.d.comb += visit.eq(Cat((row == k) & active & (slot == SLOTS - 1) for k in range(BINS)))
-        m.d.sync += touched.eq(touched | visit)
+        touched, frozen_touched, keep = Signal(BINS), Signal(BINS), Signal()
+        with m.If(active & (slot == 0)):
+            m.d.sync += keep.eq(touched.bit_select(row, 1))
+            for k in range(BINS):
+                with m.If(row == k):
+                    m.d.sync += touched[k].eq(1)
         with m.If(self.start & self.swap):
-            m.d.sync += [touched.eq(0), frozen_touched.eq(touched | visit)]
+            m.d.sync += [touched.eq(0), frozen_touched.eq(touched)]
 
-        address, keep = Cat(row, slot), delayed(m, touched.bit_select(row, 1))
+        address, bank, keep = delayed(m, Cat(row, slot)), delayed(m, bank), delayed(m, keep)
         read_bank, write_bank = delayed(m, bank), delayed(m, bank, 2)
-        write_address, writing = delayed(m, address, 2), delayed(m, active, 2)
+        write_address, writing = delayed(m, address, 2), delayed(m, active, 3)
         asked, frozen_sums = self.read_index[1 : 1 + len(address)], []
         for k, terms in enumerate(self._lanes):
             a, b = (delayed(m, select(slot, factors)) for factors in zip(*terms, strict=True))
-            m.d.comb += self.products[k].eq(delayed(m, a * b))
+            m.d.comb += self.products[k].eq(delayed(m, a * b, 2))
             before, stored = Signal(signed(64)), []
             for side in (0, 1):
                 memory = m.submodules[f"sums_{k}_{side}"] = Memory(shape=64, depth=SLOTS * BINS, init=[])

@@ -7,7 +7,10 @@ from amaranth import Cat, Const, Module, Mux, Signal, Value
 
 
 def delayed(m: Module, value: Any, clocks: int = 1) -> Any:
-    """`value`, `clocks` later. Each register has the value's exact shape: Yosys miscompiles padded products."""
+    """`value`, `clocks` later. Inside an `m.If` it would move only while that holds, so call it outside.
+
+    Each register has the value's exact shape, since Yosys miscompiles padded products.
+    """
     for _ in range(clocks):
         later = Signal(Value.cast(value).shape(), name="delayed")
         m.d.sync += later.eq(value)

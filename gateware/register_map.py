@@ -3,11 +3,19 @@
 import zlib
 from itertools import pairwise
 
+from .board.registers import BOARD
 from .core import formats
 from .core.registers import CORE, GUARDS
+from .emulator import formats as emulator_formats
+from .emulator.registers import EMULATOR
 from .registers import BASE, Block
 
-BLOCKS = (CORE,)
+BLOCKS = (CORE, EMULATOR, BOARD)
+_GUARDS = {
+    CORE: GUARDS,
+    EMULATOR: {"running": "Ignored while `run` is set."},
+    BOARD: {"busy": "Ignored unless the core is idle."},
+}
 
 
 def _layout() -> int:
@@ -17,7 +25,10 @@ def _layout() -> int:
         raise ValueError("two blocks or windows of the register map overlap")
     places = [sorted(block.offsets.items()) for block in BLOCKS]
     shapes = [(r.width, r.signed, r.writable) for block in BLOCKS for r in block.registers.values()]
-    numbers = sorted((name, value) for name, value in vars(formats).items() if name.isupper())
+    numbers = [
+        sorted((name, value) for name, value in vars(module).items() if name.isupper() and type(value) in (int, tuple))
+        for module in (formats, emulator_formats)
+    ]
     return zlib.crc32(repr((places, shapes, numbers, formats.Build(8).rows)).encode())
 
 
@@ -31,25 +42,20 @@ Generated from the declarations that the gateware is built from: `python -m levi
 Accesses are aligned 32-bit words. A register of more than 32 bits takes two, the low word first; reading the low word
 of a read-only one freezes its high word. Signed registers (`s`) read back sign-extended. Every address is acknowledged,
 an unused one reads zero, and every write is safe to repeat. This map's `layout` is 0x{LAYOUT:08X}.
-
-| access | meaning |
-|---|---|
-| read | Only the gateware changes it. |
-| write | The host may write it at any time. |
 """
 
 
 def markdown() -> str:
     """The text of docs/registers.md."""
-    guards = "".join(f"| write unless {guard} | {meaning} |\n" for guard, meaning in GUARDS.items())
-    return _PREFACE + guards + "".join(map(_section, BLOCKS))
+    return _PREFACE + "".join(map(_section, BLOCKS))
 
 
 def _section(block: Block) -> str:
-    lines = ["", f"## {block.name.capitalize()}", "", "| address | name | bits | access | reset | meaning |"]
-    lines.append("|---|---|---|---|---|---|")
+    lines = ["", f"## {block.name.capitalize()}", ""]
+    lines += [f"- *write unless {guard}*: {meaning}" for guard, meaning in _GUARDS[block].items()]
+    lines += ["", "| address | name | bits | access | reset | meaning |", "|---|---|---|---|---|---|"]
     for name, item in block.registers.items():
-        access = f"write unless {item.guard}" if item.guard in GUARDS else "write" if item.writable else "read"
+        access = f"write unless {item.guard}" if item.guard in _GUARDS[block] else "write" if item.writable else "read"
         bits, reset = f"{item.width}{'s' * item.signed}", item.reset if item.writable else ""
         lines.append(
             f"| 0x{BASE + block.offsets[name]:08X} | `{name}` | {bits} | {access} | {reset} | {item.meaning} |"

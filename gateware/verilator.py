@@ -5,6 +5,7 @@ import hashlib
 import importlib.util
 import os
 import platform
+import re
 import shutil
 import subprocess
 import sys
@@ -37,8 +38,6 @@ def cache_directory() -> Path:
 
 def verilog_of(component: Any, name: str) -> str:
     """Verilog for simulation. Memories that start as zeros lose their initial values, which are slow to compile."""
-    import re
-
     from amaranth.back import verilog
 
     os.environ.setdefault("AMARANTH_USE_YOSYS", "builtin")
@@ -88,10 +87,10 @@ def cached_library(
         raise LevitangleError(f"{library}: cannot be loaded; delete it, and it will be built again") from None
 
 
-def source_key(*folders: Path) -> str:
-    """A key for `cached_library`: a hash of the Python files in `folders`, and Amaranth's version."""
+def source_key(*places: Path) -> str:
+    """A key for `cached_library`: a hash of these files, or the Python files in these folders, and Amaranth's version."""
     digest = hashlib.sha256(version("amaranth").encode())
-    for path in sorted(path for folder in folders for path in folder.glob("*.py")):
+    for path in sorted(path for place in places for path in (place.glob("*.py") if place.is_dir() else [place])):
         digest.update(path.read_bytes())
     return digest.hexdigest()
 

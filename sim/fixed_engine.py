@@ -64,11 +64,11 @@ class FixedEngine(CoreEngine):
 
 
 @inlined
-def word_sum(scales: Array, channel: int, volts: float) -> int:
-    codes = min(volts * scales[_SUM + channel], formats.HIGHEST_CODE * scales[_CLOCKS])
-    return int(
-        np.rint(codes if codes > formats.LOWEST_CODE * scales[_CLOCKS] else formats.LOWEST_CODE * scales[_CLOCKS])
-    )
+def word_sums(scales: Array, y1: float, y2: float) -> tuple[int, int]:
+    """A reading that is NaN gives the lower rail."""
+    low, high = formats.LOWEST_CODE * scales[_CLOCKS], formats.HIGHEST_CODE * scales[_CLOCKS]
+    first, second = np.rint(y1 * scales[_SUM]), np.rint(y2 * scales[_SUM + 1])
+    return int(min(first, high) if first > low else low), int(min(second, high) if second > low else low)
 
 
 @inlined
@@ -90,7 +90,7 @@ def _advance(plant: Plant, state: Values, core: TwinState, scales: Array, noise:
     for k in range(len(noise)):
         phase, row, estimate = plant.clock[PHASE], np.uint64(k), estimate_of(core.seen, scales)
         after, y1, y2 = sense(plant, state, noise[row])
-        first, second = word_sum(scales, 0, y1), word_sum(scales, 1, y2)
+        first, second = word_sums(scales, y1, y2)
         step(core, first, second, at_rail(first, clocks) or at_rail(second, clocks), -1)
         volts = volts_of(core.seen, scales)
         actuate(plant, volts[2:])

@@ -48,7 +48,7 @@ LOCK_EDGES, INTEGRAL_SHIFT = 16, 3
 
 HISTORY = 128  # outputs remembered
 SHORTEST_DELAY = 12  # clocks that an output needs to come back as `acting`
-VERDICT_STEPS, SHORTEST_WINDOW, WINDOW_BITS = 4, 8, 19
+VERDICT_STEPS, SHORTEST_WINDOW, WINDOW_BITS = 5, 8, 19
 
 # The sums by phase, as pairs of indices into (X1, P1, X2, P2, innovation 1, innovation 2, 1).
 # The interlocks tap the first six.

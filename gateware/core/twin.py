@@ -13,7 +13,7 @@ from ..register_map import LAYOUT
 from ..registers import REGION_BYTES, Port, RegisterValues, Words
 from . import formats as f
 from .formats import Build, Table
-from .registers import BURST_WINDOWS, CORE, MODULATING, RUNNING, SEAL, TABLE_WINDOWS
+from .registers import BURST_WINDOWS, CORE, MODULATING, RUNNING, SEAL, TABLE_WINDOWS, TICKET_BITS
 from .twin_step import COLUMNS, Integers, M, R, TwinState, at_rail, is_locked, step, step_clocks, wrap
 
 _TABLES = {name: table for table, name in TABLE_WINDOWS.items()}
@@ -113,8 +113,10 @@ class Twin(SimulatedCore):
         return np.concatenate([state.tables[table].T.ravel(), rate])
 
     def _protected(self) -> set[int]:
-        """The tables that are live, wanted, in the pipeline, or the fallback of one that is."""
+        """The tables that are live, wanted, in the pipeline, or the fallback of one; all, while a command waits."""
         r = self.state.registers
+        if r[R.command] % 2**TICKET_BITS != r[R.ticket]:
+            return set(TABLE_WINDOWS)
         used = {int(r[R.live]), int(r[R.wanted]), int(self.state.memory[M.finished])} - {Table.NONE}
         return used | {Table.COOLING} if used else used
 
@@ -127,10 +129,12 @@ class Twin(SimulatedCore):
         if guard in (RUNNING, MODULATING):
             r[R.sealed] &= 0 if guard == RUNNING else 1 << Table.COOLING
             self._loading = Table.NONE
-        elif guard == SEAL and self._loading and self._filled == self.build.table_words(self._loading):
-            if word == self._checksum:
-                r[R.sealed] |= 1 << self._loading
-                r[R.checksum_cooling + self._loading - Table.COOLING] = word
+        elif guard == SEAL and word == self._checksum and self._whole():
+            r[R.sealed] |= 1 << self._loading
+            r[R.checksum_cooling + self._loading - Table.COOLING] = word
+
+    def _whole(self) -> bool:
+        return self._loading != Table.NONE and self._filled == self.build.table_words(self._loading)
 
     def _write_table(self, table: Table, index: int, words: Words) -> None:
         """Word 0 opens a table. After that, only the next word in order is taken."""

@@ -242,10 +242,11 @@ def _recorder(core: TwinState, readings: tuple[int, int]) -> None:
 
 @inlined
 def _limits(core: TwinState) -> interlock.Limits:
-    r, at = core.registers, R.limit_window
-    return interlock.Limits(
-        r[at], r[at + 1], r[at + 2], r[at + 3], r[at + 4], r[at + 5], r[at + 6], r[at + 7], r[at + 8], r[at + 9], r[at + 10]
-    )  # fmt: skip
+    r = core.registers
+    counts = r[R.limit_window], r[R.limit_over_range], r[R.limit_saturated]
+    powers = r[R.limit_dead_1], r[R.limit_dead_2], r[R.limit_noisy_1], r[R.limit_noisy_2]
+    rest = r[R.limit_cold], r[R.limit_hot], r[R.limit_settle], r[R.limit_runaway]
+    return interlock.Limits(*(counts + powers + rest))
 
 
 @inlined
@@ -315,7 +316,7 @@ def _sequencer(core: TwinState, causes: int, locked: bool, ready: bool, passed_z
         if command & CLEAR:
             r[R.cause] = 0
         forbidden = r[R.cause] & _RUNAWAY if target == _COOLING else r[R.cause]
-        r[R.refused] = target != _NONE and (forbidden or not r[R.sealed] >> target & r[R.sealed] >> _COOLING & 1)
+        r[R.refused] = target != _NONE and (forbidden != 0 or not r[R.sealed] >> target & r[R.sealed] >> _COOLING & 1)
         if not r[R.refused]:
             r[R.wanted], m[M.forced] = target, command & FORCE
             if target >= _A and live < _A:
