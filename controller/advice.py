@@ -61,11 +61,11 @@ def _outputs(model: Model, gains: Gains, spread: Array) -> Iterator[str]:
     converter = math.sqrt(lab.output_step**2 / 12 + lab.converters.output_noise**2 / (2 * lab.loop.sample_time))
     for k in (0, 1):
         levels, rms = lab.actuators.levels(k), gains.output_rms[:, k]
-        room, mean_rms = min(levels.maximum - levels.bias, levels.bias - levels.minimum), math.sqrt(np.mean(rms**2))
+        room, mean_rms = levels.room, math.sqrt(np.mean(rms**2))
         if _HEADROOM * rms.max() > room:
             yield (
                 f"output {k + 1} would clip: it swings {_HEADROOM * rms.max():.3g} V at {_HEADROOM} sigma, with "
-                f"{room:g} V of room; raise actuators.gain, actuators.limit or regulator.effort"
+                f"{room:g} V of room, and a clipped loop can lose the pair; raise actuators.gain, actuators.limit or regulator.effort"
             )
         if converter > _NOISE_SHARE * mean_rms:
             yield (

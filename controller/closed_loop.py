@@ -14,7 +14,7 @@ class ClosedLoop:
     """A loop closed by the regulator of one cost."""
 
     effort: float
-    cost: Array  # P / Omega0 on (X1, P1, X2, P2), a table over the phase
+    cost: Array  # as `Loop.close` takes it
     cost_to_go: PeriodicSolution
     covariance: Array  # of the true (X1, P1, X2, P2), a table over the phase
     force_variance: Array  # of u / Omega0, a table over the phase with a column for each particle
@@ -28,7 +28,11 @@ class Loop(Protocol):
     """A plant under its Kalman filter, waiting for a regulator."""
 
     model: Model
+    force_limit: Array | None  # the u / Omega0 at which each output clips, if the loop has outputs
 
     def close(self, cost: Array, effort: float) -> ClosedLoop:
-        """Minimise the mean of x' cost x + effort u' u."""
+        """Minimise the mean of x' cost x + effort u' u, with `cost` a table over the phase, on (X1, P1, X2, P2).
+
+        For a loop with a `force_limit`, `cost` may have two more rows and columns: a surcharge on u, in efforts.
+        """
         ...

@@ -6,14 +6,17 @@ from .advice import warnings_for
 from .errors import InputError, NoSolutionError
 from .ideal import IdealLoop
 from .lab.schema import Lab
-from .law import Signals
+from .law import Gains, Signals
 from .model import Model
-from .periodic import grid
+from .periodic import grid, interpolate
 from .regulator import energy_cost, regulate
+from .results import Performance
 from .sampled import SampledLoop, default_bins
 from .tables import GainTables, Waveforms
 
+_MOST_BINS = 1 << 14
 _MOST_TAPS = 1 << 21  # bins times samples of delay
+_BIN_NOISE = 1e-3  # of the force's variance
 
 
 def design(lab: Lab) -> GainTables:
@@ -30,7 +33,8 @@ def design(lab: Lab) -> GainTables:
     model, parked = Model(lab), Model(lab, parked=True)
     model.drive.require_common_period()
     bins = lab.loop.table_bins or default_bins(model)
-    if bins * lab.loop.delay / lab.loop.sample_time > _MOST_TAPS:
+    most_bins = min(_MOST_BINS, _MOST_TAPS / max(1, lab.loop.delay / lab.loop.sample_time))
+    if bins > most_bins:
         raise InputError(
             f"loop.delay: its samples times {bins} table bins exceed the limit of {_MOST_TAPS:,}; "
             "raise loop.sample_time or lower loop.table_bins"
@@ -45,8 +49,10 @@ def design(lab: Lab) -> GainTables:
         raise NoSolutionError(
             f"{lab.name} has no design; check its coupling, efficiency and regulator.effort. The solver found {error}"
         ) from None
-    periodic = loop.gains(closed, bins)
     predicted = loop.performance(closed, len(ideal.conditional.covariance))
+    periodic = loop.gains(closed, bins)
+    while lab.loop.table_bins is None and 2 * bins <= most_bins and _bin_noise(periodic, predicted) > _BIN_NOISE:
+        periodic = loop.gains(closed, bins := 2 * bins)
     return GainTables(
         lab=lab,
         omega0=lab.omega0,
@@ -62,6 +68,13 @@ def design(lab: Lab) -> GainTables:
         predicted=predicted,
         cooled=resting.performance(cold, 1),
     )
+
+
+def _bin_noise(gains: Gains, predicted: Performance) -> float:
+    """The share of the force's variance that comes from reading the nearest row of a quickly changing gain."""
+    change = (np.roll(gains.feedback, -1, axis=0) - gains.feedback)[:, :, :4]
+    spread = interpolate(predicted.excess, grid(len(change)))
+    return float(np.sum((change @ spread) * change) / 12 / np.sum(gains.output_rms**2))
 
 
 def _signals(lab: Lab) -> Signals:

@@ -3,6 +3,9 @@
 A fixed cost ignores that the squeezed ellipse turns. -E_N is concave in the covariance, so its tangent at any
 covariance, P(t) = -dE_N/dSigma, bounds it from above, and the periodic regulator of that cost can only raise E_N
 from there at a given price of force. Repeating this climbs to a maximum, while the price is steered to the budget.
+
+Left alone, it may spend most of its force in a short part of the period. Outputs would clip there, and the
+modulated pair does not forgive that. So the price rises at the phases where the force comes near the limit.
 """
 
 import math
@@ -19,6 +22,9 @@ _MOST_ROUNDS = 40
 _SETTLED = 1e-5  # the gain of a round, in E_N
 _MOMENTUM = 0.6
 _CHEAPEST, _DEAREST = 1e-4, 1e6  # prices of force; beyond them little changes but the stiffness
+_HEADROOM = 3.3  # standard deviations of the force that fit within the limit, at every phase
+_LEAST_CEILING = 1.5  # times the budget; a limit below this is too low for any shaping to help
+_ENERGY_SHARE = 5e-4  # E_N is blind to the stretched quadrature; this reins it in, for under 0.001 of E_N
 _BUDGET_USED = 1 - 1e-4
 _PEAK_SHARPNESS = 100.0  # of the soft maximum: phases within about 1 / this of the peak E_N count
 
@@ -30,20 +36,28 @@ def maximise_negativity(loop: Loop, start: ClosedLoop, budget: float, target: st
     cheapest = min(_CHEAPEST, start.effort / 4)
     closed, effort, best = start, start.effort, -math.inf
     before = interpolate(start.covariance, phases)
+    ceiling = np.inf if loop.force_limit is None else np.maximum(loop.force_limit / _HEADROOM, _LEAST_CEILING * budget)
+    price = np.ones((len(phases), 2))  # of each force at each phase, in efforts
     for _ in range(_MOST_ROUNDS):
         covariance = interpolate(closed.covariance, phases)
         # Force is worth its price, so this is E_N at the budget, to first order.
         worth = _score(covariance, target)[0] + 2 * closed.effort * (budget**2 - closed.force_rms**2)
-        if abs(worth - best) < _SETTLED:
+        crowding = interpolate(closed.force_variance, phases) / ceiling**2
+        if abs(worth - best) < _SETTLED and crowding.max() < 1.04:
             break
         # While the rounds gain, take the tangent a little further along their path; that halves their number.
         ahead = covariance + _MOMENTUM * (covariance - before)
         if worth < best or np.linalg.eigvalsh(ahead - covariance / 2).min() <= 0:
             ahead = covariance
         before, best = covariance, worth
-        closed = loop.close(_blurred(_score(ahead, target)[1][:, None, None] * negativity_cost(ahead)), effort)
+        cost = _score(ahead, target)[1][:, None, None] * negativity_cost(ahead) + _ENERGY_SHARE * np.eye(4)
+        price = np.maximum(1, price * np.clip(crowding, 1 / 4, 4) ** 0.6)
+        if price.max() > 1:
+            cost = np.pad(cost, ((0, 0), (0, 2), (0, 2)))
+            cost[:, 4, 4], cost[:, 5, 5] = price.T - 1
+        closed = loop.close(_blurred(cost), effort)
         # The force goes about as the price to the power -1/8; a shorter step than that keeps the rounds stable.
-        effort = min(_DEAREST, max(cheapest, effort * min(8, max(1 / 8, (closed.force_rms / budget) ** 5))))
+        effort = min(_DEAREST, max(cheapest, effort * min(8, max(1 / 8, (closed.force_rms / budget) ** 4))))
     affordable = [_spend(loop, closed, budget, cheapest), *([start] if start.force_rms <= budget else [])]
     return max(affordable, key=lambda closed: _score(interpolate(closed.covariance, phases), target)[0])
 

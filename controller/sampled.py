@@ -68,6 +68,8 @@ class SampledLoop:
 
     def __init__(self, model: Model) -> None:
         self.model = model
+        rooms = [model.lab.actuators.levels(k).room for k in (0, 1)]
+        self.force_limit: Array | None = np.abs(model.force_per_volt) * rooms
         h, delay = (time * model.lab.omega0 for time in (model.lab.loop.sample_time, model.lab.loop.delay))
         self._exact = self._near = Sampling(model, h, delay)
         self._walk = Walk.near(model, self._exact.step, model.drive.static)
@@ -199,9 +201,10 @@ def _hold(sampling: Sampling, phases: Array) -> _Hold:
 
 def _hold_cost(hold: _Hold, phases: Array, cost: Array, effort: float) -> Array:
     """The running cost, averaged over one held force, as a quadratic form in (x, u) at its start."""
-    terms = [weight * path.mT @ (interpolate(cost, phases + offset) @ path) for offset, weight, path in hold.nodes]
+    state_cost = cost[:, :4, :4]
+    terms = [weight * path.mT @ (interpolate(state_cost, phases + at) @ path) for at, weight, path in hold.nodes]
     total = np.sum(terms, axis=0)
-    total[:, -2:, -2:] += effort * np.eye(2)
+    total[:, -2:, -2:] += effort * (np.eye(2) + (interpolate(cost[:, 4:, 4:], phases) if cost.shape[1] > 4 else 0))
     return total
 
 

@@ -165,6 +165,11 @@ class Levels(NamedTuple):
     safe: float
     power_slope: float
 
+    @property
+    def room(self) -> float:
+        """From the bias to the nearer limit."""
+        return min(self.maximum - self.bias, self.bias - self.minimum)
+
 
 class Actuators(Section):
     gain: Annotated[Pair, each(quantity(q.NEWTONS_PER_VOLT, -1, 1, nonzero=True))]
