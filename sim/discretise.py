@@ -5,7 +5,7 @@ exponential. The controller uses Magnus steps on Riccati maps, so an error in ei
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -13,6 +13,7 @@ from scipy.linalg import expm
 
 from ..controller.compiled import Array
 from ..controller.model import MOMENTA, Model
+from ..controller.periodic import grid, power_of_two
 
 _SLICE = 0.04  # the most that a drive or the fastest mode turns in one slice, in radians
 
@@ -71,6 +72,24 @@ def discretise(model: Model, phases: Array, recoil: tuple[bool, bool] = (True, T
     return SampledPlant(
         rows[:, :, :n], rows[:, :, n + 2 : n + 6], rows[:, :, -1], noise[:, : n + 2, : n + 2], whole, fraction
     )
+
+
+def tabulate(model: Model, bins: int, recoil: tuple[bool, bool]) -> SampledPlant:
+    """`discretise` at the phases k / bins, from only as many of them as its harmonics need."""
+    drive, names = model.drive, ("transition", "actuation", "drive", "noise")
+    orders = [
+        drive.interaction.highest_order,
+        *(term.harmonic for term in model.lab.stray.forces + model.lab.stray.pickup),
+    ]
+    points = power_of_two(16 * drive.fastest_cycles * max(orders))
+    while points < bins:
+        plant = discretise(model, grid(points), recoil)
+        spectra = {name: np.fft.rfft(getattr(plant, name), axis=0) for name in names}
+        if all(np.abs(part[3 * points // 8 :]).max() <= 1e-12 * np.abs(part).max() for part in spectra.values()):
+            fine = {name: np.fft.irfft(part, bins, axis=0) * bins / points for name, part in spectra.items()}
+            return replace(plant, **fine)
+        points *= 2
+    return discretise(model, grid(bins), recoil)
 
 
 def _frozen(model: Model, phases: Array, h: float, force: int, recoil: tuple[bool, bool]) -> tuple[Array, Array]:

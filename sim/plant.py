@@ -12,7 +12,7 @@ from ..controller.compiled import Array, inlined
 from ..controller.model import MOMENTA, POSITIONS, Model
 from ..controller.periodic import grid, power_of_two
 from ..controller.simd import Values, add_product, read, replaced, write
-from .discretise import SampledPlant, discretise
+from .discretise import SampledPlant, tabulate
 
 _TWO, _FOUR = (0.0, 0.0), (0.0, 0.0, 0.0, 0.0)
 
@@ -43,7 +43,7 @@ def build_plant(model: Model) -> Plant:
     bins = 1 if drive.static else min(16384, power_of_two(max(1024 * drive.fastest_cycles, 128 * order)))
     first, second = levels = [lab.actuators.levels(k) for k in (0, 1)]
     lasers = bool(first.power_slope or second.power_slope)
-    plant = discretise(model, grid(bins), recoil=(not lasers, not lasers))
+    plant = tabulate(model, bins, recoil=(not lasers, not lasers))
     slope = (np.roll(plant.drive, -1, axis=0) - np.roll(plant.drive, 1, axis=0)) / 2
     columns = [plant.drive[..., None], slope[..., None], plant.noise_factor(), plant.actuation, plant.transition]
     converters = [1 / lab.input_step, lab.input_step, lab.converters.input_range]
