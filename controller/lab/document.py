@@ -58,7 +58,7 @@ def decode(content: bytes) -> str:
     Windows code pages agree on the two signs that matter, the micro and the degree.
     """
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    if encoding is None and b"\0" in content[:2]:
+    if encoding is None and content.count(0) > len(content) / 4:
         encoding = "utf-16-le" if content[0] else "utf-16-be"
     try:
         text = content.decode(encoding or "utf-8")
