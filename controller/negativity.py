@@ -24,7 +24,7 @@ _MOMENTUM = 0.6
 _CHEAPEST, _DEAREST = 1e-4, 1e6  # prices of force; beyond them little changes but the stiffness
 _HEADROOM = 3.3  # standard deviations of the force that fit within the limit, at every phase
 _LEAST_CEILING = 1.5  # times the budget; a limit below this is too low for any shaping to help
-_ENERGY_SHARE = 5e-4  # E_N is blind to the stretched quadrature; this reins it in, for under 0.001 of E_N
+_ENERGY_SHARE = 3e-4  # E_N is blind to the stretched quadrature; this reins it in, for under 0.001 of E_N
 _BUDGET_USED = 1 - 1e-4
 _PEAK_SHARPNESS = 100.0  # of the soft maximum: phases within about 1 / this of the peak E_N count
 

@@ -4,6 +4,7 @@ import difflib
 import math
 import typing
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 from pydantic import ValidationError
@@ -104,6 +105,7 @@ def read_section(name: str, table: Any, omega0: float | None) -> Section:
         raise InputError(_describe(name, error)) from None
 
 
+@cache
 def known_keys(section: type[Section]) -> dict[str, type[Section] | None]:
     """A section's keys; one that lists tables maps to the type of those."""
     keys = {}
