@@ -11,6 +11,7 @@ class Route(IntEnum):
     CONTROLLER = 0  # the controller has the pins
     SELF_TEST = 1  # the controller runs the emulator; the DACs hold their last words, and the lines are low
     PLANT = 2  # the emulator has the pins, for a controller on another board
+    SHOWN_TEST = 3  # a self-test, with the emulated detectors on the DACs, for an oscilloscope
 
 
 BOARD = Block(
@@ -21,7 +22,7 @@ BOARD = Block(
         Register(
             "route",
             2,
-            "The pins serve 0: the controller, 1: nothing (self-test), 2: the emulator. "
+            "The pins serve 0: the controller, 1: nothing (self-test), 2: the emulator, 3: a self-test's detectors. "
             "A write is ignored unless the core is idle, and without an emulator.",
             writable=True,
             guard="busy",

@@ -80,11 +80,11 @@ class System(wiring.Component):
                 self.enable_out.eq(0),
                 self.drive_out.eq(half_duty),
             ]
-        with m.If(route == Route.SELF_TEST):
+        with m.If(route & Route.SELF_TEST):
             m.d.comb += [Cat(core.adc).eq(Cat(emulator.detector)), core.reference.eq(emulator.reference)]
             m.d.comb += [Cat(emulator.force).eq(Cat(core.dac)), emulator.sync.eq(core.sync)]
             m.d.comb += emulator.enable.eq(core.enable)
-        with m.If(route == Route.PLANT):
+        with m.If(route & Route.PLANT):
             m.d.comb += [Cat(self.dac).eq(Cat(emulator.detector)), self.sync_out.eq(emulator.reference)]
 
     def _decode(self, m: Module, buses: list[Any]) -> None:

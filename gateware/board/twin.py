@@ -16,7 +16,7 @@ from .rack import HISTORY, LONGEST_RUN, Rack, Wires, carry, run_length
 from .registers import BOARD, HOUSEKEEPING, Route
 from .system import build_hash
 
-_ROUTE, _CONTROLLER, _SELF_TEST, _PLANT = BOARD.index("route"), *map(int, Route)
+_ROUTE, _CONTROLLER, _SELF_TEST = BOARD.index("route"), int(Route.CONTROLLER), int(Route.SELF_TEST)
 _QUEUE = 256  # DAC words on their way; more than the longest delay in samples
 # Entries of `SystemState.held`; from _SUM on, there is one for each channel.
 _POSITION, _RAILED, _EDGE, _WAS_HIGH, _PUSHED, _POPPED = range(6)
@@ -105,7 +105,7 @@ def _advance(system: SystemState, inputs: Lines, outputs: Lines, now: int, clock
     """Go from one sample's end to the next. Until then, what the core puts out is already decided."""
     core, held, route = system.core, system.held, system.registers[_ROUTE]
     from_core, from_emulator = system.from_core, system.from_emulator
-    to_core, to_emulator = (from_emulator, from_core) if route == _SELF_TEST else (inputs, inputs)
+    to_core, to_emulator = (from_emulator, from_core) if route & _SELF_TEST else (inputs, inputs)
     first = 0
     while first < clocks:
         end = min(clocks, first + max(1, core_twin.step_clocks(core) - held[_POSITION]))
@@ -116,7 +116,7 @@ def _advance(system: SystemState, inputs: Lines, outputs: Lines, now: int, clock
 
     source = from_core if route == _CONTROLLER else from_emulator
     for k in range(np.uint64(clocks)):
-        if route == _CONTROLLER or route == _PLANT:  # noqa: SIM109 (numba compiles this form better)
+        if route != _SELF_TEST:
             held[_PINS], held[_PINS + 1] = source[k, 0], source[k, 1]
             outputs[k, SYNC], outputs[k, ENABLE] = source[k, SYNC], source[k, ENABLE]
         else:

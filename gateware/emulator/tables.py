@@ -138,6 +138,7 @@ def quantise(plant: Plant, timing: Timing, detectors: Coding, actuators: Coding)
     rounded = np.rint(exact)
     for i in range(f.MECHANICAL, len(plant.states)):  # however slow its decay, a state must not wander off
         rounded[:, i, f.STATE + i] = np.minimum(rounded[:, i, f.STATE + i], -1)
+    _damp_rounding(rounded[f.PARKED_ROW], exact[f.PARKED_ROW])
     bias = (plant.bias - actuators.offset) / actuators.step * f.STEP_TICKS
     biased = rounded[:, :, f.FORCE : f.STATE] @ bias / 2**f.CONSTANT_SHIFT
     rounded[:, :, f.CONSTANT] = np.rint(exact[:, :, f.CONSTANT] - biased)
@@ -193,6 +194,19 @@ def _scale_inner_states(table: Array) -> None:
         scale = min(max(1.0, size[:, f.STATE + i].max()), 1 / max(size[i].max(), 1e-9))
         table[:, i] *= scale
         table[:, :, f.STATE + i] /= scale
+
+
+def _damp_rounding(rounded: Array, exact: Array) -> None:
+    """Lower a row's diagonal by single steps until rounding makes no mode grow, so that a pair left alone stays."""
+
+    def growth(row: Array) -> float:
+        unit = 2.0 ** (f.STATE_POINT + f.OPERAND_BITS - f.STATE_BITS - f.STATE_SUM_POINT)
+        change = row[: f.MECHANICAL, f.STATE : f.STATE + f.MECHANICAL] * unit
+        return np.abs(1 + np.linalg.eigvals(change)).max()
+
+    for i in (0, 2, 1, 3) * 2:
+        if growth(rounded) > max(1.0, growth(exact)) + 1e-12:
+            rounded[i, f.STATE + i] -= 1
 
 
 def _check(table: Array, states: tuple[str, ...]) -> None:

@@ -11,9 +11,8 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple, TypeAlias
 
 from ...controller.errors import LevitangleError
-from .synthesis import Netlist
+from .synthesis import NET, Netlist
 
-NET = 0.8
 _FREE_FANOUT, _PER_DOUBLING = 32, 0.15
 _LUT, _FLIP_FLOP_OUT, _FLIP_FLOP_SETUP, _CONTROL_SETUP = 0.124, 0.52, 0.11, 0.53
 _BLOCK_RAM_OUT, _BLOCK_RAM_SETUP = 2.45, 0.74
