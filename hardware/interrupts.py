@@ -9,6 +9,16 @@ from typing import Any
 _NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")  # those of them that the system has
 
 
+class _Deferral(threading.local):
+    """Shared by every `Interrupts`, so that they may nest. Handlers run in the main thread, and see its copy."""
+
+    holds = 0
+    pending = False
+
+
+_deferral = _Deferral()
+
+
 class Interrupts:
     """Between `catch` and `restore`, each signal that would end the program raises `KeyboardInterrupt`.
 
@@ -18,7 +28,6 @@ class Interrupts:
 
     def __init__(self) -> None:
         self._previous: dict[int, Any] = {}
-        self._holds, self._pending = 0, False
 
     def catch(self) -> None:
         if threading.current_thread() is not threading.main_thread():
@@ -34,16 +43,16 @@ class Interrupts:
     @contextmanager
     def held(self) -> Iterator[None]:
         """Put off any interrupt until the block has ended."""
-        self._holds += 1
+        _deferral.holds += 1
         try:
             yield
         finally:
-            self._holds -= 1
-            if self._pending and not self._holds:
-                self._pending = False
+            _deferral.holds -= 1
+            if _deferral.pending and not _deferral.holds:
+                _deferral.pending = False
                 raise KeyboardInterrupt
 
     def _arrive(self, *_: object) -> None:
-        if not self._holds:
+        if not _deferral.holds:
             raise KeyboardInterrupt
-        self._pending = True
+        _deferral.pending = True

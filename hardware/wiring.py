@@ -29,6 +29,7 @@ UNGATED = (
     "the generator ignores the enable line: the coupling is modulated while that line is low; gate the generator with "
     "it, and check its polarity"
 )
+_NO_FIT = "the motion fits no wiring of this pair; check the trap frequencies, the coupling and the cross-talk"
 _FEWEST_ROUNDS, _MOST_ROUNDS = 4, 16
 _MODE_TOLERANCE = 0.01
 _SURE = 4  # standard errors
@@ -161,16 +162,14 @@ def _diagnose(tables: GainTables, response: Response) -> tuple[Wiring, bool]:
     error = np.sqrt(scatter + 1e-8 * np.mean(np.abs(expected * response.volts) ** 2))[:, None]
     data = measured / error
     if silent := _silent(data):
-        return replace(wiring, problems=silent), rounds >= 2 * _FEWEST_ROUNDS
+        drowned = np.any(fit.unexplained > 0.02 * fit.motion + 4 * np.diag(tables.cooling.innovation_covariance[0]))
+        return replace(wiring, problems=(_NO_FIT,) if drowned else silent), rounds >= 2 * _FEWEST_ROUNDS
 
     flags = list(product((False, True), repeat=len(_MISTAKES)))
     matches = [_match(which, data, expected, response.volts / error, response.tones) for which in flags]
     least, power = min(match.misfit for match in matches), float(np.sum(np.abs(data) ** 2))
     if least > 60 + 0.1 * power:
-        problem = (
-            "the response fits no wiring of this pair; check the trap frequencies, the coupling and the cross-talk"
-        )
-        return replace(wiring, problems=(problem,)), True
+        return replace(wiring, problems=(_NO_FIT,)), True
     fitting = [match for match in matches if match.misfit < 2 * least + _SURE**2]
     fewest = min(len(match.mistakes) for match in fitting)
     simplest = sorted((match for match in fitting if len(match.mistakes) == fewest), key=lambda match: match.misfit)

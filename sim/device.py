@@ -3,7 +3,9 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import deepcopy
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -38,7 +40,7 @@ class SimulatedBench(Bench):
         if not -1e-15 <= delay <= MOST_DELAY_SAMPLES * tables.sample_time:
             raise InputError(f"the plant's delay must lie between 0 and {MOST_DELAY_SAMPLES} samples; check the unit")
         lab = replace(setup.lab, loop=tables.lab.loop.model_copy(update={"delay": max(delay, 0.0)}))
-        modulated, parked = build_plant(Model(lab)), build_plant(Model(lab, parked=True))
+        modulated, parked = deepcopy(_plant(lab, parked=False)), _plant(lab, parked=True)
         self._plants = modulated._replace(rows=parked.rows, lasers=parked.lasers), modulated
         self._setup, self._timing = setup, (tables.sample_time, tables.delay)
         self._sums, self._rail = np.zeros((moment_bins(tables), 6, 6)), lab.converters.input_range
@@ -131,6 +133,11 @@ class SimulatedDevice(GuardedDevice):
 
     def _install(self, guard: Guard, tables: GainTables) -> None:
         self._installed = tables
+
+
+@lru_cache(maxsize=4)
+def _plant(lab: Lab, parked: bool) -> Plant:
+    return build_plant(Model(lab, parked=parked))
 
 
 @contextmanager
