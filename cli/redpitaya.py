@@ -51,7 +51,7 @@ def connect(options: Options, request: "Request") -> Iterator["Rig"]:
     lab = _pointed(request.lab, options.host, options.image)
     if request.virtual:
         # Unless the lab file says otherwise, an acceptance test has a reference, so that it can lose it.
-        assumed = bench.NOMINAL | ({"reference": "external"} if getattr(request, "testing", False) else {})
+        assumed = bench.NOMINAL | ({"reference": "external"} if request.testing else {})
         with (
             _virtual_rack(lab, 1 + options.two_boards, options.rtl) as rack,
             bench.virtual_rig(lab, rack, seed=request.seed, assumed=assumed) as rig,
@@ -81,16 +81,6 @@ def cool(
     """Park the modulation, clear any trip, and cool with the tables that the board holds."""
     with _attached(lab, host, overrides) as device:
         device.cool()
-        _report(device, as_json)
-
-
-@app.command()
-def stop(
-    lab: LabArgument = _DEFAULT_LAB, host: _Host = None, overrides: SetOption = None, as_json: JsonOption = False
-) -> None:
-    """Let go of the particles: the outputs take their safe levels."""
-    with _attached(lab, host, overrides) as device:
-        device.release()
         _report(device, as_json)
 
 
@@ -189,7 +179,7 @@ def virtual(
     overrides: SetOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Serve a virtual board on this computer, for your own scripts and for pyrpl, until Ctrl-C. Log in as root, root."""
+    """Serve a virtual board on this computer until Ctrl-C, for your scripts and for pyrpl. Log in as root, root."""
     from ..controller import load_lab
     from ..controller.storage import replacing
     from ..sim.redpitaya_bench import add_particles

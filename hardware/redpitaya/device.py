@@ -152,7 +152,7 @@ class RedPitaya(Device):
         if core.live or core.wanted:
             raise InputError(
                 f"{self.board.address.host} is running, and may be holding particles; when it is safe, release it "
-                "with `levitangle redpitaya stop`"
+                "with `levitangle release`"
             )
 
     def set_route(self, route: Route) -> None:

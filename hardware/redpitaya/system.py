@@ -20,6 +20,7 @@ from .shell import Shell
 FOLDER = "/tmp/levitangle"  # in RAM, so the card is neither remounted nor worn
 SERVER = "monitor_server"
 _TOOLS = "/opt/redpitaya/bin"
+_LIBRARIES = "LD_LIBRARY_PATH=/opt/redpitaya/lib"  # a single command gets no login profile
 _WATCH_SECONDS = 1.0  # a host that waits polls four times as often
 _OTHER_PINS = re.compile(r"4ch|_122|_250|_ll|^z20$")  # models with other converters
 
@@ -37,7 +38,7 @@ class System:
             raise InputError(f"{shell.name} is no Zynq, so it is no Red Pitaya; check redpitaya.host")
         self.chip = chip_of(int(device[0], 16))
         self._has_manager = shell.succeeds(f"test -x {_TOOLS}/fpgautil")
-        model = shell.run(f"{_TOOLS}/monitor -f") if self._has_manager else None
+        model = shell.run(f"{_LIBRARIES} {_TOOLS}/monitor -f") if self._has_manager else None
         self.model = model.text.lower() if model and model.status == 0 else ""
         if _OTHER_PINS.search(self.model):
             raise InputError(f"{shell.name} is a {self.model}; use a STEMlab 125-14 with two inputs and two outputs")
@@ -68,7 +69,7 @@ class System:
         self.stop_server()
         shell.run("systemctl stop redpitaya_nginx", seconds=5)  # opening any web application would replace the image
         shell.run("rm -f /tmp/loaded_fpga.inf")  # or pyrpl may take this image for its own
-        command = f"{_TOOLS}/fpgautil -b {path}" if self._has_manager else f"cat {path} > /dev/xdevcfg"
+        command = f"{_LIBRARIES} {_TOOLS}/fpgautil -b {path}" if self._has_manager else f"cat {path} > /dev/xdevcfg"
         status, text = shell.run(command, seconds=5)
         if status or "fail" in text.lower() or not self.configured():
             raise DeviceError(f"{image.name}: the FPGA refused it ({text[-120:]}); build it again")
@@ -76,7 +77,7 @@ class System:
 
     def dim_leds(self) -> bool:
         """The blinking of the Ethernet LED moves the outputs by half a millivolt. Old systems cannot stop it."""
-        return self._shell.succeeds(f"{_TOOLS}/led_control -y=Off -e=Off -r=Off")
+        return self._shell.succeeds(f"{_LIBRARIES} {_TOOLS}/led_control -y=Off -e=Off -r=Off")
 
     def refuse_if_in_use(self) -> None:
         """A server that outlived its client sleeps, and may be replaced. One that is working belongs to someone."""

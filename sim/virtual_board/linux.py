@@ -6,6 +6,7 @@ Commands act on files in memory, and nothing reaches the real system. One that i
 import hashlib
 import itertools
 import posixpath
+import re
 import shlex
 import sys
 from collections.abc import Callable
@@ -76,7 +77,7 @@ class Linux:
         """A command's result, or the server that it started in the foreground."""
         self.history.append(line)
         try:
-            words = [word for word in shlex.split(line) if word != "2>&1"]
+            words = [word for word in shlex.split(line) if not re.fullmatch(r"2>&1|[A-Z_]+=.*", word)]
         except ValueError:
             return Reply(2, "-bash: syntax error")
         if not words:

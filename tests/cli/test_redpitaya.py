@@ -1,0 +1,83 @@
+"""The commands, on the path that a real board takes: a lab file names a host, and the host sleeps by its own clock."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from levitangle.analysis.record import load_record
+from levitangle.controller import load_lab
+from levitangle.sim.redpitaya_bench import add_particles
+from levitangle.sim.virtual_board import VirtualRack
+
+BOARD = 'generation = 1\njumpers = "LV"\nload = "50 Ohm"\n'
+
+
+def write_lab(ssh_port, port, keys=BOARD):
+    section = f'[redpitaya]\nhost = "127.0.0.1"\nssh_port = {ssh_port}\nport = {port}\nimage = "ours.bin"\n{keys}'
+    Path("lab.toml").write_text(load_lab("paper-attractive").text + section)
+
+
+def test_run_is_all_that_a_lab_needs(command, monkeypatch):
+    monkeypatch.setenv("REDPITAYA_PASSWORD", "s3cret-pw")
+    with VirtualRack(2, password="s3cret-pw") as rack:
+        write_lab(*rack.boards[0].address[1:3])
+        Path("ours.bin").write_bytes(rack.image.content)
+        particles = add_particles(rack, load_lab("lab.toml"))
+        run = command("run", "lab.toml", "--backend", "redpitaya", "--duration", "10 ms", "--out", "out", "--json")
+        assert run.status == 0 and "outputs may jump" in run.err and "measured" not in run.json
+        assert load_record("out/record.h5").backend == "redpitaya"
+        assert not any(b"s3cret" in path.read_bytes() for path in Path("out").iterdir())
+        assert "s3cret" not in run.out + run.err
+
+        particles.peak()
+        assert command("redpitaya", "status", "lab.toml", "--json").json["state"] == "cooling"
+        assert command("redpitaya", "cool", "lab.toml", "--json").json["state"] == "cooling"
+        for refused in (["redpitaya", "loopback", "lab.toml"], ["hil", "lab.toml", "--backend", "redpitaya"]):
+            assert "may be holding particles" in command(*refused).err
+        assert command("redpitaya", "load", "lab.toml", "--json").json["state"] == "cooling"
+        assert particles.peak() < 25 and rack.boards[0].fpga.loads == 1
+        assert command("redpitaya", "load", "lab.toml", "--force", "--json").json["tables"] == "none"
+
+
+def test_the_server_runs_on_its_own(command, monkeypatch):
+    monkeypatch.delenv("REDPITAYA_PASSWORD", raising=False)
+    arguments = ["redpitaya", "virtual", "--os", "1.04", "--chip", "xc7z020", "--image", "ours.bin", "--json"]
+    with subprocess.Popen([sys.executable, "-m", "levitangle.cli", *arguments], stdout=subprocess.PIPE) as server:
+        try:
+            address = json.loads(server.stdout.readline())
+            write_lab(address["ssh_port"], address["port"])
+            assert "does not run levitangle's image" in command("redpitaya", "status", "lab.toml").err
+            report = command("redpitaya", "load", "lab.toml", "--json").json
+            assert (report["chip"], report["os"], report["state"]) == ("xc7z020", "1.04", "idle")
+        finally:
+            server.kill()
+
+
+def test_the_loopback_prints_keys_for_the_lab_file(command):
+    truth = "--plant-set", "redpitaya.converter_delay=136 ns"
+    outcome = command("redpitaya", "loopback", "paper-attractive", "--virtual", *truth)
+    assert outcome.status == 0 and 'converter_delay = "136.0 ns"' in outcome.out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "problem"),
+    [
+        ([], "redpitaya.host: is missing"),
+        (["--host", ""], "redpitaya.host: must be a name"),
+        (["--host", "_FAKE_"], "redpitaya.host: must be a name"),
+        (["--host", "root:s3cret@127.0.0.1"], "redpitaya.host: must be a name"),
+        (["--host", "127.0.0.1"], "redpitaya.generation: is missing"),
+        (["--host", "127.0.0.1", "--set", "redpitaya.generation=2"], "redpitaya.jumpers: is missing"),
+        (["--host", "127.0.0.1", "--virtual"], "for a real board"),
+        (["--set", "redpitaya.password=s3cret"], "redpitaya.password: unknown key"),
+        (["--rtl"], "need --virtual"),
+    ],
+)
+def test_bad_input_is_refused_before_any_connection(command, monkeypatch, arguments, problem):
+    monkeypatch.setenv("REDPITAYA_HOSTNAME", "127.0.0.1")  # which pyrpl would take for a host
+    monkeypatch.setattr("levitangle.hardware.redpitaya.board.Shell", lambda *_: pytest.fail("it connected"))
+    outcome = command("run", "--backend", "redpitaya", *arguments)
+    assert outcome.status == 2 and problem in outcome.err and "s3cret" not in outcome.err
