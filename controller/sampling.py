@@ -23,6 +23,8 @@ from .model import Model
 from .periodic import grid, interpolate, power_of_two, resolve
 from .solvers.continuous import propagate
 
+_SAME_INSTANT = 1e-5  # of a sample; the flow across a shorter span is mostly rounding
+
 
 class Flow(NamedTuple):
     """x -> transition x + force u + drive + noise, across some span. Each is stacked along the starting phase."""
@@ -61,7 +63,9 @@ class Sampling:
         """
         lab, n = self.model.lab, len(self.model.states)
         instant = lab.converters.sampling == "instant"
-        conversions = (1 - lab.converters.skew / lab.loop.sample_time, 1.0) if instant else ()
+        first = 1 - lab.converters.skew / lab.loop.sample_time
+        first = next((cut for cut in (1.0, self.fraction, 0.0) if abs(cut - first) < _SAME_INSTANT), first)
+        conversions = (first, 1.0) if instant else ()
         total = Flow(np.eye(n + 2, n), np.zeros((n + 2, 4)), np.zeros(n + 2), np.zeros((n + 2, n + 2)))
         for begin, end in pairwise(sorted({0.0, self.fraction, *conversions, 1.0})):
             part = self._flow(phases + begin * self.step, end - begin)

@@ -19,10 +19,9 @@ from numba import intp
 from ..controller.compiled import Array, inlined, kernel
 from ..controller.simd import Values, add_outer, read, replaced, write, zeros
 from ..hardware.nidaq import port as driver
-from ..hardware.nidaq.native import array_at, call, call_for_double, record_at
+from ..hardware.nidaq.native import array_at, c_function, call, call_for_double, record_at
 from ..hardware.nidaq.port import PORT, Port
 from .plant import NEWEST, PHASE, PHASE_STEP, Plant, actuate, sense
-from .virtual_card.calls import c_function
 
 INPUTS = 5  # the two forces, the two drives, the enable line
 START, KICK, SWAP_MOMENTS = 1, 2, 3

@@ -17,7 +17,7 @@ SHORTEST_SAMPLE = 20e-6  # s; no PC is likely to hold a faster loop
 FEWEST_SAMPLES = 10  # in a trap period, which leaves about four in a period of the modulation
 _SKEW = 10e-6  # by default; time for a multiplexer to settle
 SETTLING = 10e-6  # for another card's outputs, which change at the same edge
-_SLACK = 0.01  # of a sample, by which a delay may be off
+_SLACK = 0.01  # of a sample, by which loop.delay may fall short, as when the rate is coerced down
 
 
 @dataclass(frozen=True)
@@ -84,8 +84,8 @@ def _check_speed(lab: Lab) -> None:
     longest = 1 / (FEWEST_SAMPLES * trap)
     if longest < SHORTEST_SAMPLE:
         raise InputError(
-            f"a {trap / 1e3:.3g} kHz trap is too fast for an NI card, whose loop runs at {1e-3 / SHORTEST_SAMPLE:g} kHz "
-            f"at best and needs {FEWEST_SAMPLES} samples a period; use --backend redpitaya"
+            f"a {trap / 1e3:.3g} kHz trap is too fast for an NI card, whose loop runs at {1e-3 / SHORTEST_SAMPLE:g} "
+            f"kHz at best and needs {FEWEST_SAMPLES} samples a period; use --backend redpitaya"
         )
     if not SHORTEST_SAMPLE * (1 - 1e-3) <= h <= longest * (1 + 1e-3):
         raise InputError(

@@ -89,9 +89,6 @@ def _put_out(port: Port, loop: Any, guard: Guard, drives: Array) -> int:
     on, due = modulating(guard), read(guard.history, guard.counters[law.NEWEST] + 2 * loop.padding, _TWO)
     levels = drives[guard.control[guarded.BANK], np.uint64(int(phase_of(guard) * drives.shape[1]))]
     for k in range(2):
-        if loop.latched_at <= loop.edge:
-            loop.held[k] = loop.written[k]
-        loop.written[k] = due[k]
         port.outputs[k] = min(max(due[k] + loop.bias[k], -loop.reach), loop.reach)
         if loop.drives[k]:
             port.outputs[loop.drives[k]] = levels[k] if on else loop.parked[k]
@@ -99,6 +96,10 @@ def _put_out(port: Port, loop: Any, guard: Guard, drives: Array) -> int:
     if code > 0:
         loop.late_writes += 1
         code = driver.count_edges(port)
+    for k in range(2):
+        if loop.latched_at <= port.edge:  # else this write has replaced the last before any edge took it
+            loop.held[k] = loop.written[k]
+        loop.written[k] = due[k]
     loop.latched_at = port.edge + 1
     if port.edge > loop.edge:
         _correct(loop, guard, loop.held)

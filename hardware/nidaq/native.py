@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, cast
 
+import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
@@ -55,6 +56,11 @@ record_at = cast(Callable[[int, np.dtype[Any]], Any], intrinsic(_record_at))
 
 array_at = cast(Callable[[int, tuple[int, ...], Any], Any], intrinsic(_array_at))
 """array_at(address, shape, kind) is `numba.carray`, which kernels that cannot allocate may not use."""
+
+
+def c_function(*arguments: Any) -> Callable[[Any], Any]:
+    """Compile a C function that returns an int32."""
+    return numba.cfunc(types.int32(*arguments), cache=True, _nrt=False, error_model="numpy")
 
 
 def new_record(fields: np.dtype[Any]) -> Any:

@@ -7,12 +7,14 @@ import sys
 import threading
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Protocol
 
 from ..device import DeviceError
 from .tasks import Tasks
 
 _PATIENCE = 10.0  # seconds for a loop to end; each of its calls gives up well before
+_REAL_TIME_BUDGET = Path("/proc/sys/kernel/sched_rt_runtime_us")
 
 
 class Clock(Protocol):
@@ -105,8 +107,8 @@ def claim_core(core: int) -> list[str]:
         raised, fix = raised and system.GetPriorityClass(this_process) == real_time_class, "run as administrator"
     elif sys.platform == "linux":
         pinned = _granted(lambda: os.sched_setaffinity(0, {core}))
-        raised = _granted(lambda: os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(80)))
-        fix = "allow rtprio 80 in /etc/security/limits.conf"
+        raised = not _throttled() and _granted(lambda: os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(80)))
+        fix = "allow rtprio 80 in /etc/security/limits.conf, and run sysctl kernel.sched_rt_runtime_us=-1"
     else:
         pinned, raised, fix = False, False, "use Linux or Windows"
     refusals = (
@@ -114,6 +116,14 @@ def claim_core(core: int) -> list[str]:
         (raised, f"the loop runs without real-time priority, and may miss edges; {fix}"),
     )
     return [line for granted, line in refusals if not granted]
+
+
+def _throttled() -> bool:
+    """By default Linux stops a real-time thread that polls for 50 ms in every second, which is worse than none."""
+    try:
+        return _REAL_TIME_BUDGET.read_text(encoding="ascii").strip() != "-1"
+    except OSError:
+        return False
 
 
 def _granted(request: Callable[[], None]) -> bool:

@@ -7,12 +7,11 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 from numba import float64, int32, intp, uint32
 
 from ...controller.compiled import inlined, kernel, subroutine
-from ...hardware.nidaq.native import array_at, call, record_at
+from ...hardware.nidaq.native import array_at, c_function, call, record_at
 from .memory import CARD, LINE, LOGIC_HIGH, OUTPUTS, RACK, SETTLING, TASK, TRACE, Call, Kind
 
 INVALID_TASK, INVALID_VALUE, TIMED_OUT = -200088, -200077, -200474
@@ -24,11 +23,6 @@ _LINE_LOCKED, _TOO_LATE_TO_RESET = -200678, -200644
 _NO_CHANGE, _HIGH = 10160, 10192
 
 FUNCTIONS: dict[str, Any] = {}  # by their names in the driver
-
-
-def c_function(*arguments: Any) -> Callable[[Any], Any]:
-    """Compile a C function that returns an int32."""
-    return numba.cfunc(int32(*arguments), cache=True, _nrt=False, error_model="numpy")
 
 
 def _exported(name: str, *arguments: Any) -> Callable[[Any], Any]:

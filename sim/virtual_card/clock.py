@@ -34,7 +34,12 @@ class VirtualClock:
         with self._changed:
             if self._paced:
                 state.horizon = state.edge + max(0, math.ceil(seconds / state.period - 1e-9))
-                self._until(lambda: not self._paced or (self._paused and state.edge >= state.horizon))
+                try:
+                    self._until(self._loop_rests)
+                except KeyboardInterrupt:
+                    state.horizon = state.edge if self._paced else _NEVER
+                    self._until(self._loop_rests)
+                    raise
                 if self._paced:
                     return
         pass_time(state, max(0.0, end - self.now()))
@@ -67,6 +72,9 @@ class VirtualClock:
                 self._followed = False
                 self.call_on_each_edge(0, 0)
             self._changed.notify_all()
+
+    def _loop_rests(self) -> bool:
+        return not self._paced or (self._paused and self._state.edge >= self._state.horizon)
 
     def _until(self, done: Callable[[], object]) -> None:
         """Call with the lock held. Short waits let Ctrl-C through on Windows."""

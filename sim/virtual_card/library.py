@@ -19,7 +19,7 @@ from .profiles import TIMEBASE
 from .tasks import SINGLE_POINT, Refusal, VirtualCard, VirtualTask, coerced
 
 _CHANNEL_TYPES = {Kind.INPUT: 10100, Kind.OUTPUT: 10102, Kind.COUNTER: 10131, Kind.LINE: 10153}
-_FINITE, _CONTINUOUS, _RESERVE, _SECONDS = 10178, 10123, 4, 10364
+_FINITE, _CONTINUOUS, _RESERVE, _SECONDS, _VOLTAGE = 10178, 10123, 4, 10364, 10322
 
 
 class _Compiled(ctypes._CFuncPtr):  # pyright: ignore[reportAttributeAccessIssue]
@@ -140,7 +140,9 @@ class Driver:
     def DAQmxGetChanAttribute(self, handle: int, channel: str, number: int, *out: Any) -> int:
         task = self._task(handle)
         bits = float(task.card.profile.bits)
-        return _answer(_known({0x187F: _CHANNEL_TYPES[task.kind], 0x1765: bits, 0x182C: bits}, number), *out)
+        return _answer(
+            _known({0x187F: _CHANNEL_TYPES[task.kind], 0x695: _VOLTAGE, 0x1765: bits, 0x182C: bits}, number), *out
+        )
 
     def DAQmxSetChanAttribute(self, handle: int, channel: str, number: int, value: str) -> None:
         setattr(self._stopped(handle), _known({0x18C7: "source"}, number), value)

@@ -37,6 +37,7 @@ class Rack:
             card.state.expiry_state = _NO_CHANGE
         self.clock = VirtualClock(state)
         self.driver = Driver(self.cards, self.clock)
+        self.library = Library(self.driver)
 
     def wire(self, source: int, pin: int, target: int, channel: int) -> None:
         """A cable from a pin of one card to an analog input of another, or of the same. Cards count from 0."""
@@ -75,9 +76,9 @@ def virtual_rack(*profiles: Profile, seed: int = 0) -> Iterator[Rack]:
     Afterwards it sees none: a process that has used the virtual card never loads NI's driver.
     """
     rack, empty = Rack(profiles or (PCIE,), seed), Rack((), 0)
-    replace_library(Library(rack.driver))
+    replace_library(rack.library)
     _used.append(rack)
     try:
         yield rack
     finally:
-        replace_library(Library(empty.driver))
+        replace_library(empty.library)

@@ -4,7 +4,7 @@ from dataclasses import astuple
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from levitangle.controller import load_lab
@@ -31,6 +31,7 @@ def sampling_of(lab):
     return Sampling(Model(lab), lab.loop.sample_time * lab.omega0, lab.loop.delay * lab.omega0)
 
 
+@example(skew=2, delay=58)  # a force starts, but for rounding, at input 1's conversion
 @given(skew=st.integers(0, 19), delay=st.integers(0, 50))
 def test_design_and_plant_discretise_alike(skew, delay):
     lab = load_lab("slow-trap", UNTIDY | {"converters.skew": f"{5 * skew} us", "loop.delay": f"{5 * delay} us"})
