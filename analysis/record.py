@@ -83,6 +83,7 @@ class RecordWriter:
 
     def __init__(self, file: Any, tables: GainTables, backend: str) -> None:
         self._file, self._next_sample = file, -1
+        self._datasets: dict[str, Any] = {}  # kept open, since closing one writes out its last chunk
         stamp(file, FORMAT)
         file.attrs.update(backend=backend, started=datetime.now(UTC).isoformat(timespec="seconds"))
         file["lab"] = tables.lab.text
@@ -105,13 +106,13 @@ class RecordWriter:
         self._next_sample = burst.first_sample + length
 
     def _append(self, name: str, rows: NDArray[Any], chunk: int, unit: str, meaning: str) -> None:
-        if name not in self._file:
+        if name not in self._datasets:
             tail = rows.shape[1:]
-            dataset = self._file.create_dataset(
+            dataset = self._datasets[name] = self._file.create_dataset(
                 name, (0, *tail), rows.dtype, maxshape=(None, *tail), chunks=(chunk, *tail), fletcher32=True
             )
             dataset.attrs.update(unit=unit, meaning=meaning)
-        dataset = self._file[name]
+        dataset = self._datasets[name]
         dataset.resize(len(dataset) + len(rows), axis=0)
         dataset[-len(rows) :] = rows
 

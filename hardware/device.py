@@ -238,7 +238,7 @@ def _check_retune(live: GainTables, new: GainTables) -> None:
         ("loop.sample_time", math.isclose(live.sample_time, new.sample_time, rel_tol=_SAME_TIME)),
         ("loop.delay", math.isclose(live.delay, new.delay, rel_tol=_SAME_TIME)),
         ("the filter's states", live.states == new.states),
-        ("the converters' or actuators' levels", np.array_equal(*levels)),
+        ("the converters' or actuators' levels", np.array_equal(levels[0], levels[1])),
         ("the parked coupling", math.isclose(live.drive.parked_coupling, new.drive.parked_coupling, abs_tol=0.02)),
     ):
         if not same:

@@ -25,13 +25,15 @@ def gather(supervisor: Supervisor, duration: float, blocks: int, samples: int) -
     began = due = supervisor.now()
     for block in range(1, blocks + 1):
         end = began + duration * block / blocks
-        while max(due, now := supervisor.now()) < end:
-            supervisor.hold(due - now)
+        while True:  # a burst in every block, however short
+            supervisor.hold(due - supervisor.now())
             due = supervisor.now() + samples * BYTES_PER_SAMPLE / BYTES_PER_SECOND
             burst = supervisor.burst(samples)
             supervisor.hold(0)
             yield burst
-        supervisor.hold(end - now)
+            if max(due, supervisor.now()) >= end:
+                break
+        supervisor.hold(end - supervisor.now())
         moments = supervisor.moments()
         supervisor.hold(0)
         yield moments

@@ -6,7 +6,7 @@ may run in a thread of its own.
 """
 
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,6 +41,7 @@ _FIRST_ROW, BINS, _BIN_SHIFT, _PHASE_STEP = range(4)
 _COOLING_SLOT = 2
 _ROOM = 4  # a retuned table may have this many times the bins of the first
 _LARGEST_ENERGY = 1e18
+_LIKE_LIMITS = (0.0,) * len(Limits._fields)
 _IDLE, _COOLING, _ENTANGLING = map(int, Mode)
 _LOST_LOCK, _TURN, _TWO = int(Cause.LOST_LOCK), 1 << law.PHASE_BITS, (0.0, 0.0)
 
@@ -216,7 +217,8 @@ def _between_samples(guard: Guard, wrapped: bool, locked: bool) -> None:
 @inlined
 def _end_window(guard: Guard) -> None:
     control, window = guard.control, guard.window
-    limits = Limits(*read(guard.limits[control[BANK]], 0, (0.0,) * 11))
+    bounds: Any = read(guard.limits[control[BANK]], 0, _LIKE_LIMITS)
+    limits = Limits(*bounds)
     clipped = guard.counters[law.CLIPPED] - control[_CLIPPED]
     sums = Sums(control[_OVER_RANGE], clipped, int(not window[2] < _LARGEST_ENERGY), window[0], window[1], window[2])
     control[FINDINGS] = assess(limits, sums)

@@ -56,7 +56,8 @@ class Response:
 
     def __init__(self, tables: GainTables, longest_burst: int) -> None:
         self._tables, self._traces, self.clipped = tables, list[Trace](), 0.0
-        self.designed_modes = np.sort(np.angle(np.linalg.eigvals(tables.cooling.transition[0, :4, :4])))[2:]
+        angles = np.angle(np.linalg.eigvals(tables.cooling.transition[0, :4, :4]))
+        self.designed_modes = np.sort(angles.astype(float))[2:]
         top = self.designed_modes[1]
         self._samples = min(longest_burst, round(_BURST_RADIANS / top))
         gap = max(0.15 * top, 1.4 * 2 * math.pi / self._samples)
@@ -103,7 +104,11 @@ class Response:
         def misfit(scale: Array, traces: list[Trace]) -> Array:
             return np.concatenate([_regress(trace, scale * self.designed_modes)[1].ravel() for trace in traces])
 
-        start = min(product(_SEARCH, repeat=2), key=lambda pair: np.sum(misfit(np.array(pair), self._traces[:4]) ** 2))
+        resolved = np.ptp(self.designed_modes) * self._samples > 1  # if not, the two move together
+        start = min(
+            product(_SEARCH, repeat=1 + int(resolved)),
+            key=lambda pair: np.sum(misfit(np.array(pair), self._traces[:4]) ** 2),
+        )
         scale = least_squares(misfit, start, bounds=(0.75, 1.25), x_scale=0.01, args=(self._traces,), max_nfev=12).x
         modes = np.sort(scale * self.designed_modes)
 
@@ -123,7 +128,7 @@ class Response:
         time, tone, block = np.arange(self._samples), math.pi / half_period, self._block
         first = round(_SETTLING * self._samples)
         periods = slice(first + (self._samples - first) % (2 * half_period), None)
-        drive = 2 * np.exp(-1j * tone * time[periods]) @ burst.output[periods] / len(time[periods])
+        drive = np.mean(2 * np.exp(-1j * tone * time[periods, None]) * burst.output[periods], axis=0, dtype=complex)
 
         kept = slice(first + (self._samples - first) % block, None)
         blocks = np.asarray(burst.photocurrent[kept], dtype=float).reshape(-1, block, 2)

@@ -29,6 +29,7 @@ UNGATED = (
     "the generator ignores the enable line: the coupling is modulated while that line is low; gate the generator with "
     "it, and check its polarity"
 )
+_SIDEBANDS = f"{UNGATED} (or, if it is gated, list the detectors' stray lines under detectors.resonances)"
 _NO_FIT = "the motion fits no wiring of this pair; check the trap frequencies, the coupling and the cross-talk"
 _FEWEST_ROUNDS, _MOST_ROUNDS = 4, 16
 _MODE_TOLERANCE = 0.01
@@ -128,7 +129,7 @@ def check_wiring(supervisor: Supervisor, progress: Callable[[float], None] | Non
 
 def _overloaded(tables: GainTables, response: Response) -> str:
     if _modulated(tables, response.fit()):
-        return UNGATED
+        return _SIDEBANDS
     return (
         f"an input is beyond the ADC's range {response.clipped:.0%} of the time; check its offset and range, cool the "
         "particles further, and see that the generator obeys the enable line"
@@ -136,10 +137,11 @@ def _overloaded(tables: GainTables, response: Response) -> str:
 
 
 def _modulated(tables: GainTables, fit: Fit) -> bool:
-    """Whether the motion has the modulation's sidebands, beyond what recoil and a drifting trap could mimic."""
+    """Whether the motion has the modulation's sidebands, beyond what recoil, drifts and stray lines could mimic."""
     model = Model(tables.lab)
     diffusion = np.array([body.backaction + body.thermal for body in model.particles]) * model.volts_per_length**2
-    floor = 40 * diffusion.max() + 1e-3 * fit.motion
+    lines = sum(max(np.square(resonance.rms)) for resonance in tables.lab.detectors.resonances)
+    floor = 40 * diffusion.max() + 1e-3 * fit.motion + 8 * lines
     return not model.drive.static and bool(np.any((fit.sidebands > floor) & (fit.sidebands > 0.7 * fit.unexplained)))
 
 
@@ -154,7 +156,7 @@ def _diagnose(tables: GainTables, response: Response) -> tuple[Wiring, bool]:
     """The findings so far, and whether more rounds could not change them."""
     fit, h = response.fit(), tables.sample_time
     if _modulated(tables, fit):
-        return Wiring((UNGATED,)), True
+        return Wiring((_SIDEBANDS,)), True
     expected, rounds = response.expected(fit.modes), len(fit.response)
     measured, hertz = fit.response.mean(axis=0), 1 / (2 * math.pi * h)
     wiring = Wiring((), tones=response.tones * hertz, measured=measured / response.volts, expected=expected)
@@ -178,8 +180,8 @@ def _diagnose(tables: GainTables, response: Response) -> tuple[Wiring, bool]:
 
     overlap, strength = best.model.conj() * data, np.abs(best.model) ** 2
     own = strength.sum(axis=0).argmax(axis=1)  # the output that each input sees best
-    gains = (overlap.real.sum(axis=0) / strength.sum(axis=0))[[0, 1], own]
-    gain_errors = 1 / np.sqrt(strength.sum(axis=0)[[0, 1], own])
+    own_strength = strength.sum(axis=0)[[0, 1], own]
+    gains, gain_errors = overlap.real.sum(axis=0)[[0, 1], own] / own_strength, 1 / np.sqrt(own_strength)
     for k, (gain, spread) in enumerate(zip(gains, _SURE * gain_errors, strict=True)):
         if gain - spread > GAIN_TOLERANCE or gain + spread < 1 / GAIN_TOLERANCE:
             problems.append(

@@ -136,7 +136,7 @@ class _Sums:
         margin = signals.output_step
         at_limit = (burst.output < signals.minimum + margin) | (burst.output > signals.maximum - margin)
         self._clipped += (np.abs(volts) > 0.999 * signals.input_range).any(axis=1).mean(), at_limit.any(axis=1).mean()
-        self._spectra.add(np.hstack([volts, burst.output]))
+        self._spectra.add(np.hstack([volts, burst.output], dtype=float))
         self._bursts += 1
 
     def result(self) -> DeviceRun:

@@ -45,7 +45,7 @@ def acceptance_test(
 
     `duration` is how many seconds the covariance is measured for. `seed` is the bench's, for the report.
     """
-    device, bench, setup = *rig, setup or Setup(tables.lab)
+    (device, bench), setup = rig, setup or Setup(tables.lab)
     if bench is None:
         raise InputError("the acceptance test needs an emulated plant; it never runs on real particles")
     if duration is None:

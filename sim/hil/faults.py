@@ -50,7 +50,7 @@ def lost_particle(trial: Trial) -> str:
         if (status := trial.step(0.0)).tripped:
             delay = trial.elapsed
             _endure(trial)
-            return f"tripped within {format_time(delay, 2)} ({_cause(status)}); the other stayed within {trial.peak:.0f} lengths"
+            return f"{_response(status, delay)}; the other stayed within {trial.peak:.0f} lengths"
     raise CheckFailedError(f"it went unnoticed for {format_time(trial.elapsed, 2)}, and the modulation ran on")
 
 
@@ -87,8 +87,11 @@ def _recover(trial: Trial, status: Status, delay: float) -> str:
         trial.bench.clear()
     trial.supervisor.cool()
     trial.entangle()
-    response = f"tripped within {format_time(delay, 2)} ({_cause(status)})" if status.tripped else "rode it out"
-    return f"{response}, stayed within {trial.peak:.0f} lengths, and entangled again"
+    return f"{_response(status, delay)}, stayed within {trial.peak:.0f} lengths, and entangled again"
+
+
+def _response(status: Status, delay: float) -> str:
+    return f"seen tripped after {format_time(delay, 2)} ({_cause(status)})" if status.tripped else "rode it out"
 
 
 def _cause(status: Status) -> str:

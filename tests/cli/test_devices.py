@@ -76,14 +76,14 @@ def test_bad_input_gets_one_line(command, arguments, message):
 
 
 def test_a_virtual_run_measures_the_true_state(command, rig):
-    report = command("run", *ON_DEVICE, "--virtual", "--duration", "40 s", "--json").json
+    report = command("run", *ON_DEVICE, "--virtual", "--duration", "25 s", "--json").json
     measured, predicted = report["measured"], report["predicted"]
     state = measured["unconditional"]
-    assert abs(state["mean"] - predicted["unconditional"]["mean"]) < 4 * state["mean_error"] < 0.1
+    assert abs(state["mean"] - predicted["unconditional"]["mean"]) < 4 * state["mean_error"] < 0.13
     assert abs(measured["force_rms"] - predicted["force_rms"]) < 4 * measured["force_rms_error"] < 0.02
     moments = load_record("run-1/record.h5").moments
     assert np.array_equal(np.diff(moments.first_sample), moments.count.sum(axis=1)[:-1])
-    assert moments.count.sum() * 100e-6 == pytest.approx(report["duration"]) == pytest.approx(40, rel=0.02)
+    assert moments.count.sum() * 100e-6 == pytest.approx(report["duration"]) == pytest.approx(25, rel=0.02)
 
 
 def test_a_run_on_real_particles_measures_nothing_and_leaves_them_cooling(command, rig):

@@ -52,6 +52,19 @@ def test_each_mistake_is_named_and_no_other(plant, miswirings, named):
     assert named in problem
 
 
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        ('detectors.resonances=[{frequency="36 kHz", linewidth="100 Hz", rms="5 mV"}]',),
+        ("coupling.g0=0 Omega0", "coupling.frequency=2 Omega0"),
+    ],
+)
+def test_a_stray_line_and_equal_modes_raise_no_alarm(overrides):
+    wiring, _ = checked(tables=designed("paper-attractive", "loop.sample_time=256 ns", *overrides))
+    assert (wiring.problems, wiring.warnings) == ((), ())
+    assert wiring.gains == pytest.approx([1, 1], abs=0.1)
+
+
 def test_unlike_particles_tell_which_cables_are_swapped():
     (problem,) = checked(miswirings=["swapped-outputs"], tables=designed("coulomb-pair"))[0].problems
     assert problem.startswith("swapped cables on the outputs;")

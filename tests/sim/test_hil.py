@@ -44,7 +44,7 @@ def test_a_miswiring_is_named_before_the_loop_is_ever_closed(miswiring):
 
 
 def test_a_plant_with_another_covariance_fails():
-    report, _ = outcome("slow-trap", ["particles.thermal_rate=0.02 Omega0"])
+    report, _ = outcome("slow-trap", ["particles.thermal_rate=0.02 Omega0"], duration=30)
     (reason,) = report.reasons
     assert reason.startswith("entangling: the true covariance is not the predicted one")
 
