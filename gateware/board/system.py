@@ -1,6 +1,7 @@
 """The whole design but for the vendor's primitives: address decoding, controller, emulator and routing."""
 
 import zlib
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from .registers import BOARD, HOUSEKEEPING, Route
 _GATEWARE = Path(__file__).parent.parent
 
 
+@cache
 def design_key(states: int, emulator: bool) -> str:
     """Changes with the gateware's source, and with what it is built for."""
     sources = source_key(_GATEWARE, *(_GATEWARE / part for part in ("board", "core", "emulator")))

@@ -47,9 +47,10 @@ class Top(wiring.Component):
 
         # One bus carries both DACs' words: B while the clock is high, and A while it is low.
         for bit in range(CODE_BITS):
-            _double_rate(m, pin("dac_data")[bit], ClockSignal(), dac_words[1][bit], dac_words[0][bit])
+            b, a = dac_words[1][bit], dac_words[0][bit]
+            _double_rate(m, pin("dac_data")[bit], ClockSignal(), b, a, first=ZERO_VOLTS >> bit & 1)
         _double_rate(m, pin("dac_select"), ClockSignal(), Const(1), Const(0), ResetSignal())
-        _double_rate(m, pin("dac_reset"), ClockSignal(), ResetSignal(), ResetSignal())
+        _double_rate(m, pin("dac_reset"), ClockSignal(), ResetSignal(), ResetSignal(), first=1)
         _double_rate(m, pin("dac_write"), write_clock, Const(0), Const(1))
         _double_rate(m, pin("dac_clock"), dac_clock, Const(0), Const(1))
 
@@ -102,5 +103,7 @@ class Top(wiring.Component):
         return clocks[1], clocks[2]
 
 
-def _double_rate(m: Module, pin: Any, clock: Any, while_high: Any, while_low: Any, reset: Any = 0) -> None:
-    m.submodules += Instance("ODDR", o_Q=pin, i_C=clock, i_D1=while_high, i_D2=while_low, i_CE=1, i_R=reset, i_S=0)
+def _double_rate(m: Module, pin: Any, clock: Any, high: Any, low: Any, reset: Any = 0, first: int = 0) -> None:
+    """The pin shows `high` while the clock is high, `low` while it is low, and `first` until the clock starts."""
+    ports = {"o_Q": pin, "i_C": clock, "i_D1": high, "i_D2": low, "i_CE": 1, "i_R": reset, "i_S": 0}
+    m.submodules += Instance("ODDR", p_INIT=Const(first, 1), **ports)

@@ -19,8 +19,8 @@ from .system import build_hash
 _ROUTE, _CONTROLLER, _SELF_TEST = BOARD.index("route"), int(Route.CONTROLLER), int(Route.SELF_TEST)
 _QUEUE = 256  # DAC words on their way; more than the longest delay in samples
 # Entries of `SystemState.held`; from _SUM on, there is one for each channel.
-_POSITION, _RAILED, _EDGE, _WAS_HIGH, _PUSHED, _POPPED = range(6)
-_SUM, _DAC, _PINS, _HELD = range(6, 14, 2)
+_POSITION, _LAST, _RAILED, _EDGE, _WAS_HIGH, _PUSHED, _POPPED = range(7)
+_SUM, _DAC, _PINS, _HELD = range(7, 15, 2)
 
 
 class SystemState(NamedTuple):
@@ -108,11 +108,15 @@ def _advance(system: SystemState, inputs: Lines, outputs: Lines, now: int, clock
     to_core, to_emulator = (from_emulator, from_core) if route & _SELF_TEST else (inputs, inputs)
     first = 0
     while first < clocks:
-        end = min(clocks, first + max(1, core_twin.step_clocks(core) - held[_POSITION]))
+        # The core knows a clock ahead which word is a sample's last, whatever is then written to `step_clocks`.
+        sample_end = first + (1 if held[_LAST] else max(2, core_twin.step_clocks(core) - held[_POSITION]))
+        end = min(clocks, sample_end)
         _core_outputs(system, now, first, end)
         advance(system.emulator, to_emulator, from_emulator, first, end)
-        _core_inputs(system, to_core, now, first, end)
-        first = end
+        _core_inputs(held, to_core, first, end)
+        if end == sample_end:
+            _end_sample(system, now + end - 1)
+        first, held[_LAST] = end, end == sample_end - 1
 
     source = from_core if route == _CONTROLLER else from_emulator
     for k in range(np.uint64(clocks)):
@@ -137,8 +141,7 @@ def _core_outputs(system: SystemState, now: int, first: int, end: int) -> None:
 
 
 @inlined
-def _core_inputs(system: SystemState, lines: Lines, now: int, first: int, end: int) -> None:
-    core, held = system.core, system.held
+def _core_inputs(held: NDArray[np.int64], lines: Lines, first: int, end: int) -> None:
     for k in range(np.uint64(first), np.uint64(end)):
         word1, word2, high = lines[k, 0], lines[k, 1], lines[k, SYNC]
         held[_SUM] += word1
@@ -147,10 +150,14 @@ def _core_inputs(system: SystemState, lines: Lines, now: int, first: int, end: i
         if high > held[_WAS_HIGH]:
             held[_EDGE] = held[_POSITION]
         held[_WAS_HIGH], held[_POSITION] = high, held[_POSITION] + 1
-    if held[_POSITION] >= core_twin.step_clocks(core):
-        entry = system.queue[held[_PUSHED] & (_QUEUE - 1)]
-        entry[0] = now + end - 1 + core_twin.output_clocks(core)
-        entry[1], entry[2] = core_twin.step(core, held[_SUM], held[_SUM + 1], held[_RAILED] != 0, held[_EDGE])
-        held[_POSITION] = held[_RAILED] = held[_SUM] = held[_SUM + 1] = 0
-        held[_EDGE], held[_PUSHED] = -1, held[_PUSHED] + 1
-        held[_POPPED] = max(held[_POPPED], held[_PUSHED] - _QUEUE + 1)
+
+
+@inlined
+def _end_sample(system: SystemState, last_clock: int) -> None:
+    core, held = system.core, system.held
+    entry = system.queue[held[_PUSHED] & (_QUEUE - 1)]
+    entry[0] = last_clock + core_twin.output_clocks(core)
+    entry[1], entry[2] = core_twin.step(core, held[_SUM], held[_SUM + 1], held[_RAILED] != 0, held[_EDGE])
+    held[_POSITION] = held[_RAILED] = held[_SUM] = held[_SUM + 1] = 0
+    held[_EDGE], held[_PUSHED] = -1, held[_PUSHED] + 1
+    held[_POPPED] = max(held[_POPPED], held[_PUSHED] - _QUEUE + 1)

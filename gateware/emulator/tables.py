@@ -1,5 +1,6 @@
 """From a discretised plant, as plain arrays, to what the emulator's registers and table must hold."""
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
@@ -197,16 +198,19 @@ def _scale_inner_states(table: Array) -> None:
 
 
 def _damp_rounding(rounded: Array, exact: Array) -> None:
-    """Lower a row's diagonal by single steps until rounding makes no mode grow, so that a pair left alone stays."""
+    """Move a row's damping terms by a step each, to where no mode grows and the least is lost.
 
-    def growth(row: Array) -> float:
-        unit = 2.0 ** (f.STATE_POINT + f.OPERAND_BITS - f.STATE_BITS - f.STATE_SUM_POINT)
-        change = row[: f.MECHANICAL, f.STATE : f.STATE + f.MECHANICAL] * unit
-        return np.abs(1 + np.linalg.eigvals(change)).max()
-
-    for i in (0, 2, 1, 3) * 2:
-        if growth(rounded) > max(1.0, growth(exact)) + 1e-12:
-            rounded[i, f.STATE + i] -= 1
+    So a pair that is left alone stays, as it does in a lab.
+    """
+    unit = 2.0 ** (f.STATE_POINT + f.OPERAND_BITS - f.STATE_BITS - f.STATE_SUM_POINT)
+    pair = np.s_[: f.MECHANICAL, f.STATE : f.STATE + f.MECHANICAL]
+    moves = np.array(list(itertools.product((0, -1, 1), repeat=6)))
+    trials = np.tile(rounded[pair], (len(moves), 1, 1))
+    trials[:, [0, 1, 2, 3, 0, 2], [0, 1, 2, 3, 2, 0]] += moves
+    sizes, wanted = (np.abs(1 + np.linalg.eigvals(change * unit)) for change in (trials, exact[pair]))
+    grows = sizes.max(axis=1) > max(1.0, wanted.max()) + 1e-12
+    loss = np.abs(np.sort(sizes) - np.sort(wanted)).max(axis=1) + unit / 100 * np.abs(moves).sum(axis=1)
+    rounded[pair] = trials[np.argmin(loss + grows)]
 
 
 def _check(table: Array, states: tuple[str, ...]) -> None:

@@ -1,0 +1,73 @@
+"""The board around the top level: processor, PLL and converters as Verilog, with the ports of `System` outside."""
+
+from levitangle.gateware.board.simulation import DRIVER, RtlRack
+from levitangle.gateware.verilator import shared_library
+
+# The converters' words fall as the voltage rises: 8191 - word is the signed code.
+_BENCH = """
+module bench (
+    input clk, input [13:0] adc__0, adc__1, input sync_in, enable_in,
+    output [13:0] dac__0, dac__1, output sync_out, enable_out,
+    input [31:0] bus__addr, bus__wdata, input bus__wen, bus__ren, output [31:0] bus__rdata, output bus__ack
+);
+    wire [13:0] data;
+    wire select, reset;
+    reg [13:0] latched [0:1];
+    initial begin latched[0] = 8191; latched[1] = 8191; end
+    always @(edge clk) if (!reset) latched[select] <= data;
+    assign dac__0 = 14'd8191 - latched[0], dac__1 = 14'd8191 - latched[1];
+    levitangle top (
+        .adc_clock_p(clk), .adc_clock_n(!clk), .adc_a(14'd8191 - adc__0), .adc_b(14'd8191 - adc__1),
+        .dac_data(data), .dac_select(select), .dac_reset(reset),
+        .sync_in(sync_in), .enable_in(enable_in), .sync_out(sync_out), .enable_out(enable_out)
+    );
+endmodule
+
+module PS7 (
+    input MAXIGP0ACLK, MAXIGP0AWREADY, MAXIGP0WREADY, MAXIGP0BVALID, MAXIGP0ARREADY, MAXIGP0RVALID, MAXIGP0RLAST,
+    input [11:0] MAXIGP0BID, MAXIGP0RID, input [1:0] MAXIGP0BRESP, MAXIGP0RRESP, input [31:0] MAXIGP0RDATA,
+    output reg MAXIGP0AWVALID = 0, MAXIGP0WVALID = 0, MAXIGP0ARVALID = 0, output MAXIGP0BREADY, MAXIGP0RREADY,
+    output [11:0] MAXIGP0AWID, MAXIGP0ARID, output [31:0] MAXIGP0AWADDR, MAXIGP0ARADDR, MAXIGP0WDATA,
+    output [3:0] MAXIGP0AWLEN, MAXIGP0ARLEN, MAXIGP0WSTRB,
+    output [1:0] MAXIGP0AWSIZE, MAXIGP0ARSIZE, MAXIGP0AWBURST, MAXIGP0ARBURST
+);
+    assign {MAXIGP0AWADDR, MAXIGP0ARADDR} = {2{bench.bus__addr}}, {MAXIGP0AWID, MAXIGP0ARID} = {2{bench.bus__addr[13:2]}};
+    assign {MAXIGP0AWLEN, MAXIGP0ARLEN} = 0, {MAXIGP0AWSIZE, MAXIGP0ARSIZE} = 4'b1010;
+    assign {MAXIGP0AWBURST, MAXIGP0ARBURST} = 4'b0101, {MAXIGP0BREADY, MAXIGP0RREADY} = 2'b11;
+    assign MAXIGP0WDATA = bench.bus__wdata, MAXIGP0WSTRB = 15, bench.bus__rdata = MAXIGP0RDATA;
+    assign bench.bus__ack = MAXIGP0BVALID && MAXIGP0BID == MAXIGP0AWID && MAXIGP0BRESP == 0
+        || MAXIGP0RVALID && MAXIGP0RID == MAXIGP0ARID && MAXIGP0RRESP == 0 && MAXIGP0RLAST;
+    always @(posedge MAXIGP0ACLK) begin
+        MAXIGP0AWVALID <= bench.bus__wen || MAXIGP0AWVALID && !MAXIGP0AWREADY;
+        MAXIGP0WVALID <= bench.bus__wen || MAXIGP0WVALID && !MAXIGP0WREADY;
+        MAXIGP0ARVALID <= bench.bus__ren || MAXIGP0ARVALID && !MAXIGP0ARREADY;
+    end
+endmodule
+
+// Only the 125 MHz output is modelled.
+module PLLE2_BASE (input CLKIN1, CLKFBIN, RST, PWRDWN, output CLKOUT0, CLKOUT1, CLKOUT2, CLKFBOUT, LOCKED);
+    parameter CLKIN1_PERIOD = 0.0, REF_JITTER1 = 0.0, CLKOUT2_PHASE = 0.0;
+    parameter CLKFBOUT_MULT = 0, CLKOUT0_DIVIDE = 0, CLKOUT1_DIVIDE = 0, CLKOUT2_DIVIDE = 0;
+    reg [3:0] settling = 0;
+    always @(posedge CLKIN1) settling <= {settling, 1'b1};
+    assign CLKOUT0 = CLKIN1, LOCKED = settling[3];
+endmodule
+
+module IBUFDS (input I, IB, output O);
+    assign O = I;
+endmodule
+
+module ODDR (input C, CE, D1, D2, R, S, output reg Q);
+    parameter [0:0] INIT = 0;
+    initial Q = INIT;
+    always @(edge C) Q <= !R && (C ? D1 : D2);
+endmodule
+"""
+_BUFFER = "module BUFG (input I, output O);\n    assign O = I;\nendmodule\n"
+
+
+def rack_around(verilog, primitives=_BUFFER, **options):
+    """A rack whose one board is this top level."""
+    sources = {"bench.sv": _BENCH}
+    sources |= {"primitives.sv": primitives, "top.v": verilog}
+    return RtlRack(library=shared_library(sources, "bench", DRIVER, **options))
