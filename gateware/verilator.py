@@ -88,7 +88,7 @@ def cached_library(
 
 
 def source_key(*places: Path) -> str:
-    """A key for `cached_library`: a hash of these files, or the Python files in these folders, and Amaranth's version."""
+    """A key for `cached_library`, from these files, the Python files in these folders, and Amaranth's version."""
     digest = hashlib.sha256(version("amaranth").encode())
     for path in sorted(path for place in places for path in (place.glob("*.py") if place.is_dir() else [place])):
         digest.update(path.read_bytes())

@@ -6,6 +6,7 @@ from amaranth import Cat, Elaboratable, Module, Mux, Signal
 from amaranth.lib import data
 
 from ..bus import RegisterFile
+from ..primitives import delayed
 from . import formats as f
 from .registers import TICKET_BITS
 
@@ -16,6 +17,8 @@ SAMPLE = data.StructLayout(
         "bin": f.BIN_BITS,
         "index": f.HISTORY.bit_length() - 1,
         "ends_window": 1,
+        "starts_moments": 1,
+        "starts_burst": 1,
         "moments_ticket": TICKET_BITS,
         "burst_ticket": TICKET_BITS,
     }
@@ -59,9 +62,11 @@ class Beat(Elaboratable):
             current.table.eq(r["live"]),
             current.bin.eq(self.phase[-f.BIN_BITS :]),
             current.index.eq(r["samples"]),
-            current.moments_ticket.eq(r["moments_request"]),
-            current.burst_ticket.eq(r["burst_request"]),
         ]
+        for record in ("moments", "burst"):
+            request, ticket = r[f"{record}_request"], f"{record}_ticket"
+            m.d.comb += current[ticket].eq(delayed(m, request))
+            m.d.comb += current[f"starts_{record}"].eq(delayed(m, request != self.sample[1][ticket]))
         with m.If(self.tick):
             m.d.sync += [self.sample[1].eq(current), r["samples"].eq(r["samples"] + 1)]
         m.d.sync += [self.after[k].eq(self.after[k - 1]) for k in range(1, _DEEPEST)]

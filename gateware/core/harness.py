@@ -13,8 +13,9 @@ from ...controller.errors import LevitangleError
 from .. import verilator
 from ..register_map import LAYOUT
 from ..registers import View, Words
-from .formats import Build
-from .registers import CORE
+from .driver import checksum
+from .formats import OUTPUT_POINT, SAMPLE_POINT, Build, Table
+from .registers import CORE, TABLE_SHIFT
 from .twin import SimulatedCore, checked_samples, checked_words
 from .twin_step import COLUMNS, Integers
 
@@ -68,6 +69,28 @@ class SimulatedRtl(SimulatedCore):
         if done < len(words):
             raise LevitangleError(f"the RTL did not acknowledge address {address + 4 * done:#x}; please report this")
         return words
+
+
+def measure_speed(rtl: SimulatedRtl) -> tuple[int, int]:
+    """The shortest step, and the clocks from a sample's last ADC word to its DAC word, at the pins of a fresh core.
+
+    A table that passes input 1 to output 1 is loaded. The step is the spacing of the DAC's changes under a ramp, and
+    the latency the least delay from a single ADC word to the DAC's response.
+    """
+    r, build = View(rtl, CORE), rtl.build
+    words = np.zeros(build.table_words(Table.COOLING), np.int32)
+    words[build.rows[-4].start + 2] = 1 << OUTPUT_POINT - SAMPLE_POINT
+    r["input_gain"], r["delay_steps"] = 1 << 23, 2
+    r.write_window("cooling", words)
+    r["seal"], r["command"] = checksum(words), 1 | Table.COOLING << TABLE_SHIFT
+
+    def changes(adc: Integers) -> Integers:
+        return 1 + np.flatnonzero(np.diff(rtl.pins(adc.reshape(-1, rtl.step_clocks, 2))[1][:, DAC.start]))
+
+    clocks = np.arange(10 * rtl.step_clocks)[:, None].repeat(2, axis=1)
+    changes(0 * clocks)
+    latency = min(changes(1000 * (clocks == word))[0] - word for word in range(2 * rtl.step_clocks))
+    return int(np.diff(changes(50 * clocks)).max()), int(latency)
 
 
 @cache

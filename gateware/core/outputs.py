@@ -87,9 +87,9 @@ class Output(Elaboratable):
         m.d.comb += port.addr.eq(due)
         m.d.sync += left.eq(Mux(beat.after[ready], r["pad_clocks"], left - left.any()))
         whole_steps = delayed(m, r["pad_clocks"] == 0)
-        with m.If(delayed(m, ~r["padded"] | ((r["pad_steps"] == 0) & (r["pad_clocks"] == 0)))):
-            with m.If(beat.after[ready]):
-                m.d.sync += held.eq(self.code)
-        with m.Elif(Mux(beat.after[ready], whole_steps, left == 1)):
+        at_once = delayed(m, ~r["padded"] | ((r["pad_steps"] == 0) & (r["pad_clocks"] == 0)))
+        with m.If(at_once & beat.after[ready]):
+            m.d.sync += held.eq(self.code)
+        with m.Elif(~at_once & Mux(beat.after[ready], whole_steps, left == 1)):
             m.d.sync += held.eq(port.data)
         m.d.sync += self.dac.eq(Mux(beat.after[ready] & ~r["padded"], self.code, clip(held, self._low, self._high)))

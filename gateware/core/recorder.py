@@ -7,7 +7,7 @@ from amaranth.lib.memory import Memory
 
 from ..bus import RegisterFile
 from ..moments import PRODUCT_CLOCKS, Moments
-from ..primitives import delayed, saturate, wire
+from ..primitives import delayed, saturate
 from . import formats as f
 from .beat import Beat
 from .datapath import Datapath
@@ -37,23 +37,23 @@ class Recorder(Elaboratable):
     def _moments(self, m: Module) -> None:
         r, beat, datapath, at = self._registers, self._beat, self._datapath, self._datapath.estimate_clock
         m.submodules.moments = moments = self.moments
-        window, ticket = r.windows["moments"], Signal.like(r["moments_done"])
+        window = r.windows["moments"]
         with m.If(beat.after[at]):
             kept, new = [*self.estimate, *self.innovations], [*datapath.states[:4], *datapath.innovations]
-            m.d.sync += [ticket.eq(beat.sample[at].moments_ticket), *(a.eq(b) for a, b in zip(kept, new, strict=True))]
+            m.d.sync += [a.eq(b) for a, b in zip(kept, new, strict=True)]
         m.d.comb += [
             moments.start.eq(beat.after[at]),
-            moments.swap.eq(beat.sample[at].moments_ticket != ticket),
+            moments.swap.eq(beat.sample[at].starts_moments),
             moments.bin.eq(beat.sample[at].bin[-len(moments.bin) :]),
             moments.read_index.eq(window.index),
             window.read_data.eq(moments.read_data),
+            r["moments_done"].eq(beat.sample[at + PRODUCT_CLOCKS].moments_ticket),
         ]
-        m.d.sync += r["moments_done"].eq(delayed(m, ticket, 3))
 
         first, tables = Signal.like(r["samples"]), Signal.like(r["moments_tables"])
         with m.If(beat.tick):
             m.d.sync += tables.eq(tables | 1 << r["live"])
-            with m.If(beat.sample[0].moments_ticket != beat.sample[1].moments_ticket):
+            with m.If(beat.sample[0].starts_moments):
                 m.d.sync += [r["moments_first"].eq(first), r["moments_tables"].eq(tables)]
                 m.d.sync += [first.eq(r["samples"]), tables.eq(1 << r["live"])]
 
@@ -63,7 +63,7 @@ class Recorder(Elaboratable):
         acting = delayed(m, left.any())
         with m.If(beat.tick):
             m.d.sync += [phase.eq(phase + r["probe_rate"]), left.eq(left - acting)]
-            with m.If(beat.sample[0].burst_ticket != beat.sample[1].burst_ticket):
+            with m.If(beat.sample[0].starts_burst):
                 m.d.sync += [phase.eq(0), left.eq(r["probe_samples"])]
                 m.d.sync += [r["burst_first"].eq(r["samples"]), r["burst_phase"].eq(beat.phase)]
         for k, probe in enumerate(self._datapath.probe):
@@ -72,13 +72,13 @@ class Recorder(Elaboratable):
     def _burst(self, m: Module) -> None:
         r, beat, datapath, depth = self._registers, self._beat, self._datapath, self._build.burst_samples
         at = self._build.latency_clocks
-        sample, ticket, address = beat.sample[at], Signal.like(r["burst_done"]), Signal(range(2 * depth), init=depth)
+        sample, address = beat.sample[at], Signal(range(2 * depth), init=depth)
         with m.If(beat.after[at] & (address < depth)):
             m.d.sync += [address.eq(address + 1), r["burst_tables"].eq(r["burst_tables"] | 1 << sample.table)]
             with m.If(address == depth - 1):
-                m.d.sync += r["burst_done"].eq(ticket)
-        with m.If(beat.after[at - 1] & (beat.sample[at - 1].burst_ticket != ticket)):
-            m.d.sync += [ticket.eq(beat.sample[at - 1].burst_ticket), address.eq(0), r["burst_tables"].eq(0)]
+                m.d.sync += r["burst_done"].eq(sample.burst_ticket)
+        with m.If(beat.after[at - 1] & beat.sample[at - 1].starts_burst):
+            m.d.sync += [address.eq(0), r["burst_tables"].eq(0)]
 
         fields = [
             Cat(delayed(m, saturate(source.reading, f.READING_BITS), at - 1), delayed(m, output.code))
@@ -93,5 +93,5 @@ class Recorder(Elaboratable):
             write.en.eq(beat.after[at] & (address < depth)),
             read.addr.eq(index),
         ]
-        answer = delayed(m, wire(m, Mux(delayed(m, index < depth), read.data, 0)))
+        answer = delayed(m, Mux(delayed(m, index < depth), read.data, 0))
         m.d.comb += [r.windows[name].read_data.eq(answer[32 * k :]) for k, name in enumerate(BURST_WINDOWS)]

@@ -20,7 +20,7 @@ IDENTITY = int.from_bytes(b"LVTG")
 RUNNING, MODULATING, SEAL = "running", "modulating", "seal"
 GUARDS = {
     RUNNING: "Ignored unless the core is idle, with no command waiting. A write unseals all three tables.",
-    MODULATING: "Ignored while a periodic table is live or wanted, or a command waits. A write unseals both periodic tables.",
+    MODULATING: "Ignored while a periodic table is live or wanted, or a command waits. A write unseals both banks.",
 }
 # The fields of `command`, above its ticket.
 TICKET_BITS, TABLE_SHIFT, CLEAR, FORCE = 8, 8, 1 << 10, 1 << 11

@@ -76,7 +76,6 @@ class Store(Elaboratable):
         opening = wire(m, write & first & ~self.protected.bit_select(table, 1))
         continuing = wire(m, write & following & (table == self.loading) & ~self.whole)
         last = [self._build.table_words(kind) - 1 for kind in (Table.COOLING, Table.A)]
-        m.d.sync += self.storing.eq(opening | continuing)
         with m.If(opening):
             m.d.sync += [self.loading.eq(table), filled.eq(1), self.whole.eq(0)]
         with m.Elif(continuing):
@@ -84,8 +83,16 @@ class Store(Elaboratable):
         with m.If(r.written[RUNNING] | r.written[MODULATING]):
             m.d.sync += [self.loading.eq(Table.NONE), self.whole.eq(0)]
 
-        m.submodules.crc = crc = CRC32_ISO_HDLC(data_width=32).create()
-        m.d.comb += [crc.start.eq(delayed(m, opening)), crc.valid.eq(self.storing), crc.data.eq(written)]
+        # A byte a clock, while the bus still holds the word.
+        m.submodules.crc = crc = CRC32_ISO_HDLC(data_width=8).create()
+        byte_turns = Signal(4)
+        m.d.sync += byte_turns.eq(Cat(opening | continuing, byte_turns))
+        m.d.comb += [
+            self.storing.eq(byte_turns[0]),
+            crc.start.eq(delayed(m, opening)),
+            crc.valid.eq(byte_turns.any()),
+            crc.data.eq(any_of([Mux(turn, written.word_select(k, 8), 0) for k, turn in enumerate(byte_turns)])),
+        ]
         sealing = r.written[SEAL] & self.whole & delayed(m, crc.crc == written)
         for t, name in TABLE_WINDOWS.items():
             stale = r.written[RUNNING] | (r.written[MODULATING] & (t != Table.COOLING))

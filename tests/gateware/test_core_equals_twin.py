@@ -42,10 +42,10 @@ class Monkey:
         r["follow"], r["phase_trim"], r["lock_shift"] = self.pick(0, 1), integers(1 << 24), np.log2(self.period) + 2
         r["lock_pull"], r["lock_tolerance"], r["lock_timeout"] = 2**48 / self.period / 300, 1 << 20, 40
         window, unit = self.pick(3, 9, 30), 1 << 24
-        limits = {"window": window, "over_range": 2, "saturated": 6, "settle": 3, "runaway": 9}
+        limits = {"window": window, "over_range": 2, "saturated": 6, "settle": 3, "runaway": 5}
         window = max(window, f.SHORTEST_WINDOW)
-        limits |= {"cold": window << 23, "hot": window << 30}
-        limits |= {f"{name}_{k}": window * size for k in (1, 2) for name, size in (("dead", 1e4), ("noisy", 9 * unit))}
+        limits |= {"cold": window << self.pick(10, 23), "hot": window << 30}
+        limits |= {f"{name}_{k}": window * size for k in (1, 2) for name, size in (("dead", 3e6), ("noisy", 9 * unit))}
         for name, value in limits.items():
             r[f"limit_{name}"] = value
         for table in TABLE_WINDOWS:
@@ -61,7 +61,7 @@ class Monkey:
         rate = round(2**48 / self.period * self.random.uniform(0.995, 1.005)) >> np.array([0, 16, 32]) & 0xFFFF
         words = np.concatenate([words.ravel(), rate])[: build.table_words(table)].astype(np.int32)
         self.r.write_window(name, words[:70])
-        self.r.write_window(name, words[72:], 72) if bins == 1 else None  # out of order, so ignored
+        self.r.write_window(name, ~words[72:78], 72)  # out of order, so ignored
         self.r.write_window(name, words[50:], 50)
         self.r["seal"] = checksum(words) ^ 1
         self.r["seal"] = checksum(words)
@@ -125,7 +125,7 @@ def play(states, steps, rounds):
 
 
 def test_four_states_over_100_000_steps_with_saturation_swaps_and_trips():
-    monkey = play(4, steps=(4, 0, 4, 5, 7, 13), rounds=230)
+    monkey = play(4, steps=(4, 0, 4, 5, 7, 13), rounds=210)
     met = monkey.met
     assert monkey.core.steps >= 100_000
     assert {cause.name for cause in Cause} <= set(met)

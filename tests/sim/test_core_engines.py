@@ -1,0 +1,38 @@
+"""The twin and the RTL in closed loop with the plant."""
+
+import numpy as np
+import pytest
+
+from levitangle.controller.errors import LevitangleError
+from levitangle.controller.model import Model
+from levitangle.sim.engine import COLUMNS
+from levitangle.sim.fixed_engine import FixedEngine
+from levitangle.sim.plant import build_plant, noise_per_sample
+from levitangle.sim.rtl_engine import RtlEngine
+from levitangle.sim.run import simulate
+from support.core_pair import simulated_rtl
+from support.designs import designed
+
+
+@pytest.mark.parametrize("preset", ["paper-attractive", "paper-repulsive", "best-attractive", "fast-trap"])
+def test_fixed_point_costs_at_most_0_003_on_the_same_noise(preset):
+    tables = designed(preset)
+    fixed, exact = (simulate(tables, 0.02, engine=engine) for engine in (FixedEngine(tables), None))
+    assert abs(fixed.unconditional.mean - exact.unconditional.mean) <= 0.003
+    assert fixed.force_rms == pytest.approx(exact.force_rms, rel=0.005)
+
+
+def test_the_rtl_closes_the_loop_exactly_as_the_twin_does():
+    simulated_rtl()
+    tables, traces = designed(), np.empty((2, 16_000, COLUMNS))
+    for engine, trace in zip((FixedEngine(tables), RtlEngine(tables)), traces, strict=True):
+        plant = build_plant(Model(tables.lab))
+        engine.advance(plant, np.random.default_rng(0).standard_normal((len(trace), noise_per_sample(plant))), trace)
+    assert np.array_equal(*traces)
+    assert 0.3 < traces[0, :, :4].std() < 3
+
+
+def test_a_trip_ends_the_run_with_its_cause():
+    tables = designed()
+    with pytest.raises(LevitangleError, match=r"interlocks tripped: detector 2 fell far below"):
+        simulate(tables, 0.01, plant=['detectors.gain=["50 mV/nm", "20 mV/nm"]'], engine=FixedEngine(tables))
