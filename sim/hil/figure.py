@@ -22,15 +22,15 @@ def report_figure(report: Report) -> Figure:
     top = [name for name, there in shown.items() if there]
     title = f"{report.tables.lab.name} on {report.backend}: acceptance test {verdict}"
     figure = canvas(title, 14, 7.2 if top else 3.2)
-    layout: list = [top, ["checks"] * len(top)] if top else [["checks"]]
-    panels = figure.subplot_mosaic(layout, height_ratios=[3, 2] if top else None)
+    above, below = figure.subfigures(2, 1, height_ratios=[3 if top else 1e-3, 2], squeeze=False)[:, 0]
+    panels = {name: above.add_subplot(1, len(top), place) for place, name in enumerate(top, 1)}
     if wiring is not None and wiring.measured is not None and wiring.expected is not None:
         draw_response(panels["response"], wiring.measured, wiring.expected)
     if run is not None:
         draw_entanglement(panels["state"], report.tables, run.unconditional)
     if shown["amplitude"]:
         _amplitudes(panels["amplitude"], report)
-    _checks(panels["checks"], report)
+    _checks(below.add_subplot(), report)
     return figure
 
 
@@ -51,6 +51,6 @@ def _checks(axes: Axes, report: Report) -> None:
         axes.text(0, 1 - line * height, check.result, color=_COLOURS[check.result], weight="bold", **style)
         axes.text(0.055, 1 - line * height, check.name, **style)
         for text in lines:
-            axes.text(0.15, 1 - line * height, text, in_layout=False, **style)
+            axes.text(0.155, 1 - line * height, text, in_layout=False, **style)
             line += 1
     axes.set_axis_off()
