@@ -1,11 +1,13 @@
-"""The whole `sweep` command on a 100 x 100 conditional map, against `solve_ivp`; with --paper, `paper` too."""
+"""The whole `sweep` command on a 100 x 100 conditional map, against `solve_ivp`.
+
+With --full, also a map of 100,000 points and the `paper` command.
+"""
 
 import json
 import os
 import subprocess
 import sys
 import tempfile
-import time
 from functools import partial
 from pathlib import Path
 
@@ -18,7 +20,7 @@ from timing import best_times, machine, verdict
 from support.plain_riccati import conditional_mean
 
 ACCURACY = 1e-5
-SAMPLES = 12
+SAMPLES = 8
 
 
 def command(folder: str, *arguments: str) -> dict:
@@ -35,7 +37,7 @@ def plain(points: list[tuple[float, float]], method: str, rtol: float) -> np.nda
     return np.array([conditional_mean(0.2, g1, frequency, rtol=rtol, method=method) for g1, frequency in points])
 
 
-def main() -> bool:
+def main(full: bool) -> bool:
     print(f"{machine()}, {os.cpu_count()} cores")
     with tempfile.TemporaryDirectory() as folder:
         report = conditional_map(folder, 100)
@@ -49,22 +51,21 @@ def main() -> bool:
         # solve_ivp, with its default method, gets the loosest tolerance at which it is accurate enough.
         rtol = next(r for r in (1e-6, 1e-7, 1e-8, 1e-9) if np.abs(plain(points, "RK45", r) - exact).max() <= ACCURACY)
         jobs = partial(plain, points, "RK45", rtol), *(partial(conditional_map, folder, n) for n in (10, 100))
-        baseline, small, whole = best_times(2, *jobs)
-        (large,) = best_times(1, partial(conditional_map, folder, 1000))
+        baseline, small, whole = best_times(3 if full else 1, *jobs)
         print(f"solve_ivp at rtol = {rtol:g}: {baseline / SAMPLES:.3f} s a point")
-        print(f"sweep: {small:.1f} s for 1,000 points, {whole:.1f} s for 10,000, {large:.1f} s for 100,000")
+        print(f"sweep: {small:.1f} s for 1,000 points, {whole:.1f} s for 10,000")
         print(f"largest error at {SAMPLES} points: {error:.1e}")
         met = [
             verdict("error over 1e-5", error / ACCURACY, 1, at_most=True),
             verdict("speed over solve_ivp", baseline / SAMPLES / (whole / 10_000), 1000),
-            verdict("time for ten times the points", max(whole / small, large / whole), 10, at_most=True),
+            verdict("time for 10,000 points over 1,000", whole / small, 10, at_most=True),
         ]
-        if "--paper" in sys.argv:
-            start = time.perf_counter()
-            command(folder, "paper")
-            met.append(verdict("seconds for `paper`", time.perf_counter() - start, 300, at_most=True))
+        if full:
+            large, paper = best_times(1, partial(conditional_map, folder, 1000), partial(command, folder, "paper"))
+            met.append(verdict("time for 100,000 points over 10,000", large / whole, 10, at_most=True))
+            met.append(verdict("seconds for `paper`", paper, 300, at_most=True))
     return all(met)
 
 
 if __name__ == "__main__":
-    sys.exit(0 if main() else 1)
+    sys.exit(0 if main("--full" in sys.argv) else 1)

@@ -95,7 +95,7 @@ def _warnings(result: "Sweep") -> list[str]:
         indices, reason = next(iter(result.failures.items()))
         warnings.append(
             f"{len(result.failures):,} of {result.conditional.mean.size:,} points are marked as having no solution. "
-            f"The first, at {_place(result, indices)}, is {reason}"
+            f"The first is at {_place(result, indices)} ({reason})"
         )
     return warnings
 

@@ -25,7 +25,10 @@ class Entanglement:
 
     @classmethod
     def of(cls, covariance: Array, tolerance: float = 1e-8) -> Self:
-        """From a table of covariances that is smooth enough to interpolate; mean and peak are within `tolerance`."""
+        """From a table of covariances that is smooth enough to interpolate. The mean is within `tolerance`.
+
+        So is the peak, down to 1e-8, unless two narrow tops lie within about 1e-4; it may then be the lower one.
+        """
         covariance = np.ascontiguousarray(covariance[:, :4, :4])
         curve = _curve(covariance, grid(2 * len(covariance)))
         # Where the two symplectic eigenvalues come close, E_N has far sharper features than the covariance.

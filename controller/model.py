@@ -10,6 +10,7 @@ detectors' own states, which feedback cannot reach. u is the commanded force in 
 """
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -163,4 +164,5 @@ class _Parts:
         return density**2 / 2 * self._omega0
 
 
-_parts = lru_cache(maxsize=1024)(_Parts)  # a sweep or a search meets the same parts at many points
+# A sweep or a search meets the same parts at many points.
+_parts: Callable[..., _Parts] = lru_cache(maxsize=1024)(_Parts)

@@ -33,7 +33,8 @@ def draw(results: Results) -> dict[str, Figure]:
 
 def _drive_map(results: Results) -> Figure:
     figure = canvas("Fig. 2: the conditional state at g0 = 0.2 Ω0 and η = 0.5; black is E_N = 0", 12, 7.5)
-    maps, states = figure.subfigures(2, 1, height_ratios=(5, 4))
+    layout = figure.add_gridspec(2, 1, height_ratios=(5, 4))
+    maps, states = map(figure.add_subfigure, (layout[0], layout[1]))
     panels, colours, mesh = maps.subplots(1, 2, sharey=True), scale(*results.drive_map.values()), None
     for panel, (reading, values) in zip(panels, results.drive_map.items(), strict=True):
         mesh = draw_map(panel, results.grids.depth, results.grids.frequency, values, colours)
@@ -92,7 +93,7 @@ def _smoothed(grids: Grids, values: Array, g0: Array, depth: Array) -> Array:
 
 def least_efficiency(efficiencies: Array, values: Array) -> Array:
     """Where E_N, given along the last axis, first crosses zero; NaN if not within `efficiencies`."""
-    fine = np.linspace(*np.log(efficiencies[[0, -1]]), 400)
+    fine = np.log(np.geomspace(efficiencies[0], efficiencies[-1], 400))
     first = (PchipInterpolator(np.log(efficiencies), values, axis=-1)(fine) > 0).argmax(axis=-1)
     return np.where(first > 0, np.exp(fine[first]), np.nan)
 

@@ -46,7 +46,7 @@ class PointSolver:
 
 
 def solve(lab: Lab, regulated: bool) -> Outcome:
-    """E_N of the ideal loop, to 1e-5 or better: conditional and, if `regulated`, unconditional."""
+    """E_N of the ideal loop, its mean to 1e-5 or better: conditional and, if `regulated`, unconditional."""
     found: list[float] = []
     try:
         with np.errstate(all="ignore"):

@@ -34,13 +34,13 @@ class Sweep:
         resumed: how many points came from a checkpoint.
     """
 
-    name: str = stored("", "the lab's name")
-    lab: str = stored("", "the lab file, in which the axes replace their keys")
     axes: tuple[Axis, ...]
     conditional: Map
     unconditional: Map | None
-    force_rms: Array | None = stored("Omega0", "rms of the feedback force, over time and both particles")
     failures: dict[tuple[int, ...], str]
+    force_rms: Array | None = stored("Omega0", "rms of the feedback force, over time and both particles")
+    name: str = stored("", "the lab's name")
+    lab: str = stored("", "the lab file, in which the axes replace their keys")
     resumed: int = field(default=0, compare=False)
 
     @property

@@ -75,7 +75,7 @@ def sweep(
     columns = table.values.reshape(-1, *grid.shape)
     unconditional, force = (Map(*columns[2:4]), columns[4]) if solver.regulated else (None, None)
     failures = dict(sorted(table.failures.items()))
-    result = Sweep(name, text, grid.axes, Map(*columns[:2]), unconditional, force, failures, resumed)
+    result = Sweep(grid.axes, Map(*columns[:2]), unconditional, failures, force, name, text, resumed)
     if out is not None and checkpoint:
         result.save(out)
         checkpoint.remove()
