@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from . import gateware, hil, nidaq, optimize, output, paper, redpitaya, run, sweep, tables
+from . import certify, gateware, hil, nidaq, optimize, output, paper, redpitaya, run, sweep, tables
 
 app = typer.Typer(
     name="levitangle",
@@ -20,6 +20,7 @@ for command in (tables.init, tables.design, tables.export, run.run, sweep.sweep,
     app.command()(command)
 for command in (hil.hil, hil.check_wiring, hil.release):
     app.command()(command)
+app.command()(certify.certify)
 app.add_typer(gateware.app, name="gateware")
 app.add_typer(redpitaya.app)
 app.command()(nidaq.nidaq_timing)

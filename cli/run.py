@@ -27,6 +27,12 @@ class Backend(StrEnum):
     NIDAQ = "nidaq"
 
 
+class Mode(StrEnum):
+    ENTANGLING = "entangling"
+    COOLING = "cooling"
+    PROBE = "probe"
+
+
 class _Job(NamedTuple):
     lab: str
     overrides: list[str]
@@ -58,6 +64,13 @@ def run(
     duration: Annotated[
         str | None, typer.Option(metavar="T", help='Such as "200 ms", or seconds.  [default: 30,000 trap periods]')
     ] = None,
+    mode: Annotated[
+        Mode,
+        typer.Option(
+            help="cooling and probe only record, for `calibrate`, with the modulation parked. probe opens the loop, "
+            "so it is safe whatever the signs."
+        ),
+    ] = Mode.ENTANGLING,
     seed: SeedOption = 0,
     out: Annotated[
         Path | None,
@@ -76,6 +89,8 @@ def run(
     devices.refuse_unused(backend, connection)
     record, figure, summary = files = [out / name for name in ("record.h5", "figure.png", "summary.json")]
     job = _Job(lab, overrides or [], plant or [], time, seed, record)
+    if mode is not Mode.ENTANGLING:
+        return _parked(mode, backend, connection, job, as_json)
     on_device = backend in (Backend.REDPITAYA, Backend.NIDAQ)
     outcome = _on_device(backend, connection, job) if on_device else _simulated(backend, job)
     output.warn(outcome.warnings)
@@ -146,6 +161,36 @@ def _on_device(backend: Backend, connection: devices.Connection, job: _Job) -> _
     now = "goes on cooling, until `levitangle release`" if device.outlives_host else "no longer cools the particles"
     remarks = f"The modulation is parked, and {backend} {now}.", f"For a verdict: levitangle certify {job.record}"
     return _Outcome(tables, None, figure, result.warnings, report, remarks)
+
+
+def _parked(mode: Mode, backend: Backend, connection: devices.Connection, job: _Job, as_json: bool) -> None:
+    from ..controller import load_lab
+    from ..hardware import Supervisor
+    from ..sim.hil import setup_for
+    from ..sim.parked_run import record_parked
+    from ..sim.run import schedule
+
+    if backend in (Backend.FIXED, Backend.RTL):
+        raise typer.BadParameter(f"{mode} runs on sim, redpitaya or nidaq", param_hint="--mode")
+    lab = load_lab(job.lab, job.overrides)
+    devices.refuse_changes_to_real_particles(backend, connection, job.plant)
+    setup = setup_for(lab, job.plant)
+    with devices.connected(backend, lab, connection, seed=job.seed) as ((device, bench), tables):
+        asked = schedule(tables, job.duration)[0] * tables.sample_time
+        with Supervisor(device) as supervisor, output.progress("Recording") as progress:
+            _take_over(supervisor, tables)
+            if bench is not None:
+                bench.load(setup, tables)
+                bench.start(tables.cooling.orbit[0])
+            taken = record_parked(supervisor, tables, mode.value, job.duration, job.record, progress)
+            state = supervisor.poll().state if device.outlives_host else "idle"
+    early = [f"the motion neared the ADC's range, so the probe ended after {taken:.3g} s"] * (taken < 0.75 * asked)
+    output.warn(early)
+    if as_json:
+        report = {"mode": mode, "backend": backend, "duration": taken, "state": state, "warnings": early}
+        output.print_json(design_report(tables) | report | {"plant": job.plant, "files": [job.record]})
+    else:
+        output.say(f"Wrote {job.record}; {backend} is {state}. Next: levitangle calibrate {job.record}")
 
 
 def _take_over(supervisor: "Supervisor", tables: "GainTables") -> None:

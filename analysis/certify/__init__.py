@@ -1,0 +1,5 @@
+"""Entanglement from what a real device records: tests of the model, E_N with its interval, and a verdict."""
+
+from .verdict import Certificate, certify
+
+__all__ = ["Certificate", "certify"]

@@ -1,0 +1,165 @@
+"""From a record to a verdict: test the lab file, fit what the record leaves open, test the fit, and bound E_N."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from ...controller.errors import InputError, NoSolutionError
+from ...controller.lab.schema import Lab
+from ...controller.storage import PathLike
+from ..fit.experiment import Experiment, require_one_loop
+from ..fit.likelihood import Evidence, Likelihood
+from ..fit.parameters import Family, Parameter
+from ..fit.prediction import Prediction
+from ..innovations import Check, InnovationReport
+from . import checks
+from .state import State, estimate_state
+
+Claim = Literal["peak", "mean"]
+FALSE_ALARM = 0.01  # the most often that a right model is rejected
+_TESTS = 6  # that can fail by chance
+_ROUNDS = 8
+_SETTLED = 2.0  # of chi-squared; the step that is left is taken to first order
+_VAGUEST = 0.25  # the standard error of E_N up to which it is linear enough in the parameters
+# The priors' widths for a lab file that has held the particles, as far off as one may be before any calibration.
+_RELATIVE = {"particles.frequency": 0.03, "coupling.distance": 0.07, "detectors.gain.ratio": 0.05}
+_OF_START = ("coupling.g0", "coupling.g1", "coupling.distance_amplitude", "trap_modulation.depth", "actuators.gain")
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """What a record shows.
+
+    Attributes:
+        state: None where the model is rejected, since no E_N follows from a wrong model.
+        checks: each fails if its p-value is under `threshold`.
+        notes: what the result assumes.
+    """
+
+    verdict: Literal["entangled", "not shown", "model rejected"]
+    reason: str
+    claim: Claim
+    confidence: float
+    state: State | None
+    checks: tuple[Check, ...]
+    threshold: float
+    innovations: InnovationReport
+    notes: tuple[str, ...]
+    experiment: Experiment
+    lab: Lab
+
+
+def certify(
+    record: PathLike | Experiment,
+    lab: Lab | None = None,
+    *,
+    calibrations: Sequence[PathLike | Experiment] = (),
+    confidence: float = 0.95,
+    claim: Claim = "peak",
+    progress: Callable[[float], None] | None = None,
+) -> Certificate:
+    """Judge a run's record under `lab`, by default the lab file that it ran.
+
+    `calibrations` are other records of the same, unchanged plant, which narrow the parameters. `confidence` is
+    one-sided. The `claim` is that E_N is above zero at some phase, or on average; choose it before looking.
+    """
+    if not 0.5 < confidence <= 1 - 1e-9:
+        raise InputError(f"confidence: must lie above 0.5 and below 1, such as 0.95, not {confidence:g}")
+    if claim not in ("peak", "mean"):
+        raise InputError(f'claim: must be "peak" or "mean", not {claim!r}')
+    run, *_ = experiments = [
+        one if isinstance(one, Experiment) else Experiment.load(one) for one in (record, *calibrations)
+    ]
+    if run.mode == "probe" or run.moments is None or len(run.moments.count) < 4:
+        raise InputError("the record holds too little of a closed loop's moments; give a whole `levitangle run`")
+    require_one_loop(experiments)
+    lab = lab or run.tables.lab
+    family = Family(lab, experiments)
+    family.parameters = [_narrowed(one, lab) for one in family.parameters]
+    origin = np.zeros(len(family.parameters))
+    try:
+        stated = [Prediction(one, family.lab(origin)) for one in experiments]
+        evidence = [Evidence(one, steady=one.experiment.mode != "probe") for one in stated]
+    except NoSolutionError as error:
+        raise InputError(
+            f"{lab.name} cannot be judged on this record: {error}; check that they belong together"
+        ) from None
+    statistics, moments = evidence[0].statistics, run.moments
+    assert statistics is not None
+
+    threshold, fitted, maximum = FALSE_ALARM / _TESTS, stated, None
+    found = [checks.input_range(run.clipped), checks.noise_level(statistics, stated[0])]
+    if min(check.p_value for check in found) >= threshold:
+        likelihood = Likelihood(family, evidence, progress)
+        free = np.array([not name.startswith("stray.forces") for name in family.names])
+        maximum = likelihood.maximise(origin, free, _ROUNDS, _SETTLED)
+        fitted = [predictions[0] for predictions in maximum.local.predictions]
+        found += [
+            checks.parameters(family, maximum, likelihood.cost(origin)),
+            checks.estimate_moments(statistics, fitted[0]),
+            checks.power_by_phase(statistics, moments, fitted[0]),
+            checks.steadiness(statistics, moments),
+        ]
+    reports = [one.innovations() for one in fitted]
+    worst = min(reports, key=lambda report: report.p_value)
+    found.append(Check("innovations", min(1.0, len(reports) * worst.p_value), worst.worst.finding))
+
+    state, failed = None, [check for check in found if not check.p_value >= threshold]
+    if failed or maximum is None:
+        verdict = "model rejected"
+        reason = f"the {failed[0].name} test fails: {failed[0].finding}; calibrate, then run again"
+    else:
+        # A gain wrong by a factor a moves E_N by 2 ln a. A floor off the lab file's may be just such a change.
+        scale = {
+            "length_scale": sum(lab.detectors.gain_uncertainty or (0.0,)),
+            "noise_level": float(abs(statistics.misfit(stated[0])[-2:].mean())),
+        }
+        state = estimate_state(maximum, statistics, scale, confidence)
+        verdict, reason = _judge(state, claim, confidence, maximum.converged)
+    notes = _notes(lab, len(calibrations))
+    return Certificate(verdict, reason, claim, confidence, state, tuple(found), threshold, reports[0], notes, run, lab)
+
+
+def _narrowed(one: Parameter, lab: Lab) -> Parameter:
+    name = one.name.removesuffix(".1").removesuffix(".2")
+    if name == "detectors.gain.ratio":
+        return replace(one, width=max(_RELATIVE[name], float(np.hypot(*lab.detectors.gain_uncertainty or (0, 0)))))
+    if name in _OF_START:
+        return replace(one, width=max(0.2 * abs(one.start), 0.1 * one.width))
+    widths = _RELATIVE | {"coupling.phase": 0.3, "trap_modulation.phase": 0.3, "loop.delay": 0.03 / lab.omega0}
+    return replace(one, width=0.05 if "crosstalk" in name else widths.get(name, one.width))
+
+
+def _judge(
+    state: State, claim: Claim, confidence: float, converged: bool
+) -> tuple[Literal["entangled", "not shown"], str]:
+    bound = getattr(state, claim)
+    sure = f"with {100 * confidence:.10g}% confidence"
+    if not (converged and np.isfinite(state.error).all() and state.budget["parameters"] <= _VAGUEST):
+        return "not shown", "the record leaves the model too open for its interval to hold; record for longer"
+    if bound.lower > 0:
+        mean = "so is the mean over the phase" if state.mean.lower > 0 else "the mean over the phase is not shown to be"
+        return "entangled", f"the {claim} E_N is at least {bound.lower:.3f} {sure}, and so above zero" + (
+            f"; {mean}" if claim == "peak" else ""
+        )
+    if bound.upper < 0:
+        return "not shown", f"the {claim} E_N is at most {bound.upper:.3f} {sure}, and so below zero"
+    largest = max(state.budget, key=lambda part: state.budget[part])
+    fix = "record for longer, or add a probe's record"
+    fix = {"length_scale": "fix the length scale better", "noise_level": "calibrate again"}.get(largest, fix)
+    return "not shown", f"the {claim} E_N may be as low as {bound.lower:.3f} {sure}; to narrow it, {fix}"
+
+
+def _notes(lab: Lab, calibrations: int) -> tuple[str, ...]:
+    stated = lab.detectors.gain_uncertainty
+    scale = (
+        "The lab file states no detectors.gain_uncertainty, so NO uncertainty of the length scale was assumed. No "
+        "record can check that scale, and a gain that is 5% off moves E_N by 0.1."
+        if stated is None
+        else f"The length scale is taken from the lab file, to {sum(stated) / 2:.2%}."
+    )
+    model = "The result holds for a linear, Gaussian pair whose force noises are white and independent."
+    same = ["The plant is taken to have been the same in all the records."] if calibrations else []
+    return scale, model, *same

@@ -1,0 +1,213 @@
+"""A record as the likelihood needs it: how it was taken, its bursts in pieces, and the device's estimate at each."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Literal, NamedTuple, Self, get_args
+
+import numpy as np
+
+from ...controller.compiled import Array
+from ...controller.errors import InputError
+from ...controller.lab.schema import Lab
+from ...controller.law import Gains
+from ...controller.model import Model
+from ...controller.periodic import close_ratio
+from ...controller.sampled import Walk, default_bins
+from ...controller.storage import PathLike, reading, replacing
+from ...controller.tables import GainTables
+from .. import record as record_file
+from ..record import Burst, Moments, Record, RecordWriter
+
+Mode = Literal["entangling", "cooling", "probe"]
+FEWEST_SAMPLES = 2000
+_PIECE = 1 << 15
+_MOST_CLIPPED = 0.02
+_DELAY_ROOM = 0.3  # radians of the trap's motion by which the true delay may pass twice the design's
+
+
+def mode_of(path: PathLike) -> Mode:
+    """What the loop did while this record was taken. The modulation ran only if it was entangling."""
+    with reading(path, record_file.FORMAT) as file:
+        mode = file.attrs.get("mode", "entangling")
+        if mode not in get_args(Mode):
+            raise InputError("was taken in a mode that this version does not know; upgrade levitangle")
+        return mode
+
+
+@contextmanager
+def recording_in(mode: Mode, path: PathLike, tables: GainTables, backend: str) -> Iterator[RecordWriter]:
+    """As `recording`, for a record that says its mode."""
+    import h5py
+
+    with replacing(path) as temporary:
+        with record_file.recording(temporary, tables, backend) as writer:
+            yield writer
+        with h5py.File(temporary, "r+") as file:
+            file.attrs["mode"] = mode
+
+
+class Start(NamedTuple):
+    """The device's estimate at the first sample that counts in each piece, and the covariance of its error."""
+
+    estimate: Array
+    error: Array
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """One record.
+
+    Attributes:
+        pieces: the bursts, cut at clipped readings and to a bounded length.
+        lead: how many samples of each piece only tell which forces are in flight.
+        clipped: the share of the samples that had a reading at the ADC's rail.
+    """
+
+    tables: GainTables
+    mode: Mode
+    moments: Moments | None
+    pieces: tuple[Burst, ...]
+    lead: int
+    clipped: float
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        record, mode = record_file.load_record(path), mode_of(path)
+        try:
+            return cls.of(record, mode)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+
+    @classmethod
+    def of(cls, record: Record, mode: Mode = "entangling") -> Self:
+        tables, h = record.tables, record.tables.sample_time
+        lead = math.ceil((2 * tables.delay + _DELAY_ROOM / tables.omega0) / h) + 3
+        rail, pieces, clipped, total = 0.999 * tables.signals.input_range - tables.lab.input_step, [], 0, 0
+        for burst in record.bursts:
+            at_rail = (np.abs(burst.photocurrent) >= rail).any(axis=1)
+            usable = ~at_rail & np.isfinite(burst.photocurrent.sum(axis=1) + burst.output.sum(axis=1) + burst.phase)
+            clipped, total = clipped + int(at_rail.sum()), total + len(usable)
+            for begin, end in np.flatnonzero(np.diff(usable, prepend=False, append=False)).reshape(-1, 2).tolist():
+                if end - begin > lead + 64:
+                    edges = np.linspace(begin, end, math.ceil((end - begin) / _PIECE) + 1).astype(int)
+                    pieces += [_cut(burst, a, b) for a, b in pairwise(edges)]
+        if clipped > _MOST_CLIPPED * total:
+            raise InputError(
+                f"{clipped / total:.0%} of its readings are clipped at the ADC's range; lower the detectors' gain or "
+                "offset, or cool further, and record again"
+            )
+        experiment = cls(tables, mode, record.moments, tuple(pieces), lead, clipped / max(total, 1))
+        if experiment.samples < FEWEST_SAMPLES:
+            raise InputError(
+                f"holds {experiment.samples:,} usable raw samples, and a fit needs {FEWEST_SAMPLES:,}; record for "
+                "longer or, if the particles were lost, begin with `levitangle run --mode probe`"
+            )
+        if any(not np.ptp(pieces[0].photocurrent[:, k]) for k in (0, 1)):
+            raise InputError("one of its inputs never changes; check that detector's beam and cable, and record again")
+        return experiment
+
+    @property
+    def samples(self) -> int:
+        return sum(len(piece.phase) - self.lead for piece in self.pieces)
+
+    @property
+    def parked(self) -> bool:
+        return self.mode != "entangling"
+
+    @property
+    def gains(self) -> Gains:
+        """The table that the device ran, or for a probe would have."""
+        return self.tables.cooling if self.parked else self.tables.periodic
+
+    @cached_property
+    def design(self) -> Model:
+        return Model(self.tables.lab, parked=self.parked)
+
+    @cached_property
+    def walk(self) -> Walk:
+        """Shorter than a design's, for speed. The steady state then has its drive off by up to 4e-4 of itself."""
+        drive = self.design.drive
+        if drive.static:
+            return Walk(0, 1)
+        step = self.tables.sample_time * self.tables.omega0 / drive.period
+        return Walk(*close_ratio(step, 5 * default_bins(self.design) // 8, 6000, 4e-4))
+
+    def thinned(self, samples: int) -> Self:
+        """With pieces from all over the record that hold about this many samples."""
+        count = max(4, math.ceil(len(self.pieces) * samples / self.samples))
+        if count >= len(self.pieces):
+            return self
+        return replace(self, pieces=tuple(self.pieces[k * len(self.pieces) // count] for k in range(count)))
+
+    def model(self, plant: Lab) -> Model:
+        """`plant` under this record's clock and drives, which the device set and no fit can move."""
+        drive, trap = self.design.drive, plant.trap_modulation
+        frequency = drive.frequency * self.tables.omega0
+        plant = replace(
+            plant,
+            coupling=plant.coupling.model_copy(update={"frequency": frequency}),
+            trap_modulation=trap and trap.model_copy(update={"frequency": drive.ratio * frequency, "ratio": None}),
+            loop=plant.loop.model_copy(update={"sample_time": self.tables.sample_time}),
+        )
+        model = Model(plant, parked=self.parked)
+        if (model.drive.static, model.drive.cycles, model.drive.pumps) != (drive.static, drive.cycles, drive.pumps):
+            raise InputError("the lab file has other drives than the record was taken under; give the one that ran")
+        return model
+
+    @cached_property
+    def starts(self) -> Start:
+        """A record does not hold the estimate at a burst's start, but the outputs are linear in it, and give it away.
+
+        This replays the step law for a trap period, with the unknown start as more columns beside the known part.
+        """
+        gains, signals, tables = self.gains, self.tables.signals, self.tables
+        (bins, n, _), taps, count = gains.transition.shape, gains.taps.shape[1], len(self.pieces)
+        period = 2 * math.pi / (tables.omega0 * tables.sample_time)
+        length = self.lead + int(np.clip(period, 64, 2048))
+        readings, outputs, phases = (
+            np.array([getattr(piece, name).take(range(length), 0, mode="clip") for piece in self.pieces], dtype=float)
+            for name in ("photocurrent", "output", "phase")
+        )
+        heard = (outputs > signals.minimum + signals.output_step) & (outputs < signals.maximum - signals.output_step)
+        heard &= (np.arange(length) < np.array([len(piece.phase) for piece in self.pieces])[:, None])[..., None]
+        outputs -= signals.bias
+        state, normal = np.tile(np.eye(n, n + 1), (count, 1, 1)), np.zeros((count, n + 1, n + 1))
+        for k in range(self.lead, length):
+            nearest = np.rint(phases[:, k] * bins)
+            b, past = nearest.astype(int) % bins, outputs[:, k - taps - 1 : k][:, ::-1, :, None]
+            acting = past[:, -2:].reshape(count, 4, 1)
+            mean = gains.offset[b] + gains.offset_slope[b] * (phases[:, k] * bins - nearest)[:, None]
+            innovation = -gains.observation[b] @ state
+            innovation[:, :, n:] += (readings[:, k] - mean)[..., None] - gains.feedthrough[b] @ acting
+            state = gains.transition[b] @ state + gains.kalman[b] @ innovation
+            state[:, :, n:] += gains.actuation[b] @ acting
+            miss = gains.feedback[b] @ state
+            miss[:, :, n:] += outputs[:, k, :, None] + (gains.taps[b] @ past[:, :-1]).sum(axis=1)
+            miss *= heard[:, k, :, None]
+            normal += miss.mT @ miss
+        noise = np.full((count, 1, 1), signals.output_step**2 / 12)
+        prior = np.diag([1e-6] * self.design.controlled + [1.0] * (n - self.design.controlled))
+        for _ in range(2):  # the second time with the noise that is really left, as from fixed-point arithmetic
+            error = np.linalg.inv(normal[:, :n, :n] / noise + prior)
+            estimate = -error @ normal[:, :n, n:] / noise
+            full = np.concatenate([estimate, np.ones((count, 1, 1))], axis=1)
+            noise = np.maximum(noise, full.mT @ normal @ full / (2 * (length - self.lead)))
+        return Start(estimate[:, :, 0], error)
+
+
+def require_one_loop(experiments: Sequence[Experiment]) -> None:
+    """Records that are fitted together must be different ones, and share one true delay."""
+    own = [(one.tables.delay - one.tables.lab.loop.external_delay) * one.tables.omega0 for one in experiments]
+    if max(own) - min(own) > 0.05:
+        raise InputError("the records were taken with different delays in the device; fit them one at a time")
+    if len({one.pieces[0].photocurrent.tobytes() for one in experiments}) < len(experiments):
+        raise InputError("the same record is given twice, and would count twice; leave one out")
+
+
+def _cut(burst: Burst, begin: int, end: int) -> Burst:
+    rows = slice(begin, end)
+    return Burst(burst.first_sample + int(begin), burst.photocurrent[rows], burst.output[rows], burst.phase[rows])

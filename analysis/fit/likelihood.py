@@ -1,0 +1,184 @@
+"""The likelihood of records under a family of plants, and its maximum by Fisher scoring.
+
+Parameters are counted in widths of their broad Gaussian priors, from the lab file's values. The prior only keeps what
+the data leave open from wandering. Time and memory grow as the number of samples, or less.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...controller.compiled import Array
+from ...controller.errors import LevitangleError
+from .experiment import Experiment
+from .moments import MomentStatistics
+from .parameters import Family
+from .prediction import Prediction
+from .residuals import Samples, residuals
+
+Mask = NDArray[np.bool_]
+NUDGE = 1e-4  # for derivatives
+_UNKNOWN = 1e7  # the variance of a start that nothing is known of, over the filter's own
+_IMPOSSIBLE = (LevitangleError, np.linalg.LinAlgError, OverflowError)
+
+
+class Evidence:
+    """One record's part in the likelihood.
+
+    With `steady`, the loop is taken to be in its linear steady state. That fixes the bursts' starts, and lets the
+    moments speak unless they are `mute`. It needs a `reference` plant near the true one, which the recorded gains hold.
+    """
+
+    def __init__(self, reference: Prediction, steady: bool, mute: bool = False) -> None:
+        self.experiment: Experiment = reference.experiment
+        self._steady, moments = steady, None if mute else self.experiment.moments
+        self._unknown = _UNKNOWN * np.diag(np.diag(reference.error.mean(axis=0)))
+        self.statistics = MomentStatistics(moments, reference) if steady and moments is not None else None
+
+    def add_bursts(self, predictions: Sequence[Prediction], gradient: Array, information: Array) -> float:
+        """-ln(likelihood) under the first prediction. The others are nudged from it, and give the derivatives."""
+        experiment, base, cost = self.experiment, predictions[0], 0.0
+        visits, bias = np.zeros(len(base.rows)), experiment.tables.signals.bias
+        for k, piece in enumerate(experiment.pieces):
+            samples = Samples.of(piece, bias, experiment.lead, len(visits))
+            white = np.empty((len(predictions), len(samples.readings)))
+            rest = np.array(
+                [
+                    residuals(one, samples, *self._start(one, k), out)
+                    for one, out in zip(predictions, white, strict=True)
+                ]
+            )
+            white[1:] -= white[0]
+            products = white @ white.T
+            cost += products[0, 0] / 2 + rest[0]
+            gradient += (products[1:, 0] + rest[1:] - rest[0]) / NUDGE
+            information += products[1:, 1:] / NUDGE**2
+            visits += samples.visits
+        # The whitened innovations' own derivatives hold only half of what their variance tells.
+        scales = np.log([np.einsum("kii->ki", one.whitening) for one in predictions])
+        slopes = ((scales[1:] - scales[0]) * np.sqrt(visits)[:, None] / NUDGE).reshape(len(gradient), 2 * len(visits))
+        information += slopes @ slopes.T
+        return cost
+
+    def _start(self, prediction: Prediction, piece: int) -> tuple[Array, Array]:
+        if not self._steady:
+            return np.zeros(len(self._unknown)), self._unknown
+        mean, spread = prediction.loop.starts
+        return mean[piece], spread[piece]
+
+
+@dataclass(frozen=True)
+class Local:
+    """-ln(posterior) near `point`, to second order in the free parameters.
+
+    Attributes:
+        information: of the data alone; `from_bursts` is the bursts' part.
+        predictions: for each record, at `point` and then with each free parameter nudged.
+    """
+
+    point: Array
+    free: Mask
+    cost: float
+    gradient: Array
+    information: Array
+    from_bursts: Array
+    predictions: list[list[Prediction]]
+
+    @property
+    def covariance(self) -> Array:
+        return np.linalg.inv(self.information + np.eye(len(self.information)))
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """The last expansion, and the small `step` from it to the maximum, in the free parameters."""
+
+    local: Local
+    step: Array
+    converged: bool
+
+    @property
+    def point(self) -> Array:
+        return _moved(self.local, self.step)
+
+    @property
+    def errors(self) -> Array:
+        """One standard error of every parameter; zero for those held."""
+        errors = np.zeros(len(self.local.point))
+        errors[self.local.free] = np.sqrt(np.diag(self.local.covariance))
+        return errors
+
+
+class Likelihood:
+    """Of all the records together. `progress` is told how far each climb has got."""
+
+    def __init__(
+        self, family: Family, evidence: Sequence[Evidence], progress: Callable[[float], None] | None = None
+    ) -> None:
+        self.family, self.evidence, self._progress = family, evidence, progress
+
+    def cost(self, point: Array) -> float:
+        """-ln(posterior), but for a constant. It is infinite for a plant that cannot have made the records."""
+        try:
+            with np.errstate(all="ignore"):
+                cost = self.expand(point, np.zeros(len(point), dtype=bool)).cost
+        except _IMPOSSIBLE:
+            return math.inf
+        return cost if math.isfinite(cost) else math.inf
+
+    def expand(self, point: Array, free: Mask) -> Local:
+        plants = [self.family.lab(at) for at in (point, *(point + NUDGE * np.eye(len(point))[free]))]
+        count, cost, predictions = len(plants) - 1, float(point @ point) / 2, []
+        gradient, (from_bursts, from_moments) = point[free].copy(), np.zeros((2, count, count))
+        for one in self.evidence:
+            base = Prediction(one.experiment, plants[0])
+            predictions.append([base, *(Prediction(one.experiment, plant, base) for plant in plants[1:])])
+            cost += one.add_bursts(predictions[-1], gradient, from_bursts)
+            if one.statistics is not None:
+                misfit, slopes = moment_slopes(one.statistics, predictions[-1])
+                cost += misfit @ one.statistics.weight @ misfit / 2
+                gradient -= slopes @ one.statistics.weight @ misfit
+                from_moments += slopes @ one.statistics.weight @ slopes.T
+        return Local(point, free, float(cost), gradient, from_bursts + from_moments, from_bursts, predictions)
+
+    def maximise(self, point: Array, free: Mask, rounds: int, tolerance: float = 1.0) -> Maximum:
+        """Climb until under `tolerance` of chi-squared is left to gain."""
+        for left in reversed(range(rounds)):
+            local = self.expand(point, free)
+            if self._progress is not None:
+                self._progress(1 - 0.6 ** (rounds - left))
+            step = self._step(local, 0.0)
+            if -local.gradient @ step < tolerance:
+                return Maximum(local, step, True)
+            for damping, reach in ((0, 1), (0, 0.4), (1e-3, 0.3), (3e-2, 0.1), (1, 0.1), (30, 0.03)) if left else ():
+                trial = self._step(local, damping)
+                trial *= min(1.0 if damping or reach == 1 else reach, reach / np.abs(trial).max())
+                point = np.clip(_moved(local, trial), *self.family.bounds)
+                if self.cost(point) < local.cost:
+                    break
+            else:  # within rounding of the top, or stuck
+                return Maximum(local, 0 * step, bool(-local.gradient @ step < 9 * tolerance))
+        raise ValueError("rounds must be 1 or more")
+
+    def _step(self, local: Local, damping: float) -> Array:
+        low, high = (bound[local.free] for bound in self.family.bounds)
+        at, step = local.point[local.free], np.zeros(len(local.gradient))
+        moves = ~(((at <= low) & (local.gradient > 0)) | ((at >= high) & (local.gradient < 0)))
+        curvature = local.information + np.diag(1 + damping * np.diag(local.information))
+        step[moves] = -np.linalg.solve(curvature[moves][:, moves], local.gradient[moves])
+        return step
+
+
+def moment_slopes(statistics: MomentStatistics, predictions: Sequence[Prediction]) -> tuple[Array, Array]:
+    """The moments' misfit under the first prediction, and the predicted statistics' derivatives; (free, statistic)."""
+    misfits = np.array([statistics.misfit(one) for one in predictions])
+    return misfits[0], (misfits[0] - misfits[1:]) / NUDGE
+
+
+def _moved(local: Local, step: Array) -> Array:
+    point = local.point.copy()
+    point[local.free] += step
+    return point

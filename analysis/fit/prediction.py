@@ -1,0 +1,167 @@
+"""What one candidate plant predicts for a record: its own optimal filter, and the loop that the device closed on it."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ...controller.compiled import Array
+from ...controller.errors import NoSolutionError
+from ...controller.lab.schema import Lab
+from ...controller.law import Gains
+from ...controller.mismatch import _carry, _closed_loop
+from ...controller.periodic import grid, interpolate
+from ...controller.sampled import _kalman_gain, default_bins
+from ...controller.sampling import Sampling
+from ...controller.solvers.discrete import solve_riccati
+from ..innovations import InnovationReport, check_innovations
+from .experiment import Experiment
+
+
+class Prediction:
+    """Raises `NoSolutionError` for a plant that has no filter. What it shares with `like` is not computed again.
+
+    Attributes:
+        gains: the plant's own Kalman filter, with no regulator.
+        error: the covariance of that filter's error, a table over the phase.
+    """
+
+    def __init__(self, experiment: Experiment, plant: Lab, like: "Prediction | None" = None) -> None:
+        self.experiment, self.model = experiment, experiment.model(plant)
+        loop, omega0, walk = self.model.lab.loop, plant.omega0, experiment.walk
+        self.sampling = Sampling(self.model, loop.sample_time * omega0, loop.delay * omega0)
+        self._twin = like if like is not None and _same_noise(like.model.lab, self.model.lab) else None
+        self.error: Array = self._twin.error if self._twin else self._solve()
+        self.gains = self._filter(1 if walk.steps == 1 else default_bins(experiment.design))
+
+    def _solve(self) -> Array:
+        n, walk = len(self.model.states), self.experiment.walk
+        f, _, _, v = self.sampling.sample(walk.phases)
+        return walk.table(solve_riccati(f[:, :n], f[:, n:], v[:, :n, :n], v[:, n:, n:], v[:, :n, n:], "filter").X)
+
+    def _filter(self, bins: int) -> Gains:
+        n, phases = len(self.model.states), grid(bins)
+        sample, orbit = self.sampling.sample(phases), interpolate(self.sampling.orbit, phases)
+        kalman, innovation_covariance = _kalman_gain(sample, interpolate(self.error, phases))
+        inputs = sample.force * np.tile(self.model.force_per_volt, 2)
+        offset = np.einsum("kij,kj->ki", sample.transition[:, n:], orbit) + sample.drive[:, n:]
+        return replace(
+            self.experiment.gains,
+            transition=sample.transition[:, :n],
+            actuation=inputs[:, :n],
+            observation=sample.transition[:, n:],
+            feedthrough=inputs[:, n:],
+            offset=offset,
+            offset_slope=(np.roll(offset, -1, axis=0) - np.roll(offset, 1, axis=0)) / 2,
+            kalman=kalman,
+            innovation_covariance=innovation_covariance,
+            feedback=np.zeros((bins, 2, n)),
+            taps=np.zeros((bins, self.sampling.whole + 1, 2, 2)),
+        )
+
+    @cached_property
+    def rows(self) -> Array:
+        """The filter, in the order in which `residuals` reads it."""
+        g = self.gains
+        expected = [g.offset[..., None], g.offset_slope[..., None], g.feedthrough, g.observation]
+        matrices = [*expected, g.actuation, g.transition, g.kalman, self.whitening]
+        return np.ascontiguousarray(np.concatenate([m.mT.reshape(len(m), -1) for m in matrices], axis=1))
+
+    @cached_property
+    def whitening(self) -> Array:
+        return np.linalg.inv(np.linalg.cholesky(self.gains.innovation_covariance))
+
+    @cached_property
+    def loop(self) -> "SteadyLoop":
+        """Raises `NoSolutionError` if the device's gains cannot hold this plant."""
+        return self._twin.loop if self._twin else SteadyLoop(self)
+
+    def innovations(self) -> InnovationReport:
+        """The tests of this plant's own filter on the bursts."""
+        return check_innovations(self.experiment.tables, self.experiment.pieces, self.gains)
+
+    @property
+    def innovation_power(self) -> Array:
+        """The mean square of the device's innovations in V^2, a table over the phase."""
+        missed = self.gains.offset - interpolate(self.experiment.gains.offset, grid(len(self.gains.offset)))
+        return self.loop.innovation_variance + missed**2
+
+
+def _same_noise(one: Lab, other: Lab) -> bool:
+    """Whether two plants differ only in known signals, which move no covariance."""
+    detectors = one.detectors.model_copy(update={"offset": other.detectors.offset})
+    return replace(one, detectors=detectors, stray=other.stray) == other
+
+
+class SteadyLoop:
+    """The joint steady state of a plant and of the device's estimate, while nothing clips.
+
+    Attributes:
+        true, estimated: the covariances of (X1, P1, X2, P2) and of the device's estimate of it; tables over the phase.
+        innovation_variance: of the device's innovations, in V^2; likewise.
+    """
+
+    def __init__(self, prediction: Prediction) -> None:
+        self._experiment, self._error, self._sampling = prediction.experiment, prediction.error, prediction.sampling
+        walk, device = self._experiment.walk, self._experiment.gains
+        n, m = self._n, self._m = len(prediction.model.states), device.transition.shape[1]
+        step, noise = _closed_loop(self._sampling, device, walk.phases)
+        self._first, joint = _steady(step, noise)
+        self._joint = walk.table(joint[:, : n + m, : n + m])
+        self.true, self.estimated = self._joint[:, :4, :4], self._joint[:, n : n + 4, n : n + 4]
+
+        own, phases = prediction.gains, grid(len(prediction.gains.offset))
+        seen = np.concatenate([own.observation, -interpolate(device.observation, phases)], axis=2)
+        excess = seen @ interpolate(self._joint, phases) @ seen.mT
+        excess -= own.observation @ interpolate(self._error, phases) @ own.observation.mT
+        self.innovation_variance = np.einsum("kii->ki", own.innovation_covariance + excess)
+
+    @cached_property
+    def starts(self) -> tuple[Array, Array]:
+        """For each piece: the mean and covariance of the plant's own filter's estimate, given the device's."""
+        n, experiment = self._n, self._experiment
+        phases = np.array([piece.phase[experiment.lead] for piece in experiment.pieces], dtype=float)
+        joint, (device, doubt) = interpolate(self._joint, phases), experiment.starts
+        slope = np.linalg.solve(joint[:, n:, n:] + doubt + 1e-3 * np.eye(self._m), joint[:, n:, :n]).mT
+        spread = joint[:, :n, :n] - slope @ joint[:, n:, :n] - interpolate(self._error, phases)
+        return np.einsum("kij,kj->ki", slope, device), spread
+
+    def lagged(self, starts: int, stride: int, most: int) -> tuple[Array, Array]:
+        """Cov(estimate later, estimate now), from evenly spread phases and every `stride` samples until it has died.
+
+        Returns the phases, (lag, start), and the covariances, (lag, start, 4, 4).
+        """
+        walk, own = self._experiment.walk, slice(self._n, self._n + 4)
+        step, noise = _closed_loop(self._sampling, self._experiment.gains, walk.phases)
+        rows, size = step.shape[1:]
+        begins = np.unique(np.argsort(walk.phases)[np.arange(starts) * walk.steps // starts])
+        covariance, columns, work = self._first.copy(), [], np.empty((2, size, size))
+        for a, b in zip([0, *begins], begins, strict=False):
+            _carry(step[a:b], noise[a:b], covariance, work[0], False, np.empty((b - a, rows, rows)), work)
+            columns.append(covariance[:, own].copy())
+        carried, kept = np.array(columns), []
+        faint = 0.02 * np.abs(carried[:, own]).max()
+        while len(kept) < most and np.abs(carried[:, : own.stop]).max() > faint:
+            kept.append(carried[:, own].copy())
+            for k in range((len(kept) - 1) * stride, len(kept) * stride):
+                moved = step[(begins + k) % walk.steps] @ carried
+                carried = np.concatenate([moved, carried[:, rows - 2 : -2]], axis=1)
+        return walk.phases[(begins + stride * np.arange(len(kept))[:, None]) % walk.steps], np.array(kept)
+
+
+def _steady(step: Array, noise: Array) -> tuple[Array, Array]:
+    """The whole covariance at the walk's first step, and its leading rows at every step."""
+    steps, rows, size = step.shape
+    covariance, monodromy, work = np.zeros((size, size)), np.eye(size), np.empty((2, size, size))
+    leading = np.empty((steps, rows, rows))
+    _carry(step, noise, covariance, monodromy, True, leading, work)
+    with np.errstate(all="ignore"):
+        for _ in range(40):
+            covariance, monodromy = covariance + monodromy @ covariance @ monodromy.T, monodromy @ monodromy
+            if not 1e-10 < (left := np.abs(monodromy).max()) < math.inf:
+                break
+    if not left <= 1e-10:
+        raise NoSolutionError("the recorded gains would not hold this plant")
+    _carry(step, noise, covariance.copy(), monodromy, False, leading, work)
+    return covariance, leading

@@ -1,0 +1,97 @@
+"""The absolute length scale, which no record holds by itself.
+
+Make every length a times as large. If the force noise grows by a^2, the forces by a, the detectors' gain shrinks by a
+and the measurement rate by a^2, every sample stays as it was.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...controller.compiled import Array
+from ...controller.errors import InputError
+from ...controller.lab.schema import Lab
+from ...controller.particles import BOLTZMANN, HBAR, particle
+from .likelihood import NUDGE, Maximum
+from .parameters import Family
+
+POWERS = {"measurement_rate": -2, "particles.backaction": 2, "particles.thermal": 2, "actuators.": 1, "stray.forces": 1}
+_MOST_RECOIL = 0.2  # of the heating
+
+
+class Temperature(NamedTuple):
+    kelvin: float
+    error: float = 0.0
+
+
+def _rates(lab: Lab) -> Array:
+    """Rows of damping, recoil and thermal rate, in 1/s; a column for each particle."""
+    bodies = particle(lab, 0), particle(lab, 1)
+    return np.array([[body.damping, body.backaction, body.thermal] for body in bodies]).T * lab.omega0
+
+
+def equipartition(family: Family, maximum: Maximum, temperature: Temperature) -> tuple[float, float]:
+    """The factor a at which the fitted heating is that of the gas, 2 gamma k T / (hbar Omega), and its relative error."""
+    recoil = _rates(family.start)[1]
+
+    def heating(point: Array) -> tuple[Array, Array]:
+        """The true rate, and each particle's ln a."""
+        lab = family.lab(point)
+        damping, *fitted = _rates(lab)
+        true = 2 * damping * BOLTZMANN * temperature.kelvin / (HBAR * np.array(lab.particles.frequency)) + recoil
+        return true, np.log(true / sum(fitted)) / 2
+
+    true, logarithms = heating(maximum.point)
+    share = float((recoil / true).max())
+    resolved = [maximum.errors[family.names.index(f"particles.damping.{k}")] for k in (1, 2)]
+    if share > _MOST_RECOIL or not 0 < min(resolved) <= max(resolved) < 0.1:
+        raise InputError(
+            "a temperature gives the length scale only where the gas damps and heats the particles, and this record "
+            "does not show that; record with `run --mode probe` at a higher pressure, or leave the temperature out"
+        )
+    nudges = NUDGE * np.eye(len(maximum.point))[maximum.local.free]
+    slopes = np.array([heating(maximum.point + nudge)[1] - logarithms for nudge in nudges]) / NUDGE
+    (mean_variance, _), (_, gap_variance) = (
+        np.diag([0.5, 1])
+        @ ((mixed := slopes @ [[1, 1], [1, -1]]).T @ maximum.local.covariance @ mixed)
+        @ np.diag([0.5, 1])
+    )
+    # Where the two particles disagree beyond their errors, as when one is hotter than the gas, the error grows.
+    discord = max(0.0, (logarithms[0] - logarithms[1]) ** 2 - 4 * gap_variance) / 4
+    others = (temperature.error / temperature.kelvin / 2) ** 2 + (share / 4) ** 2  # the recoil, known to a half
+    return math.exp(logarithms.mean()), math.sqrt(mean_variance + discord + others)
+
+
+def heisenberg_factor(lab: Lab) -> float:
+    """The least a, 1 or more, at which no particle is measured faster than it decoheres."""
+    _, recoil, thermal = _rates(lab)
+    return max(1.0, float((lab.detectors.efficiency * recoil / (recoil + thermal)).max()) ** 0.25)
+
+
+def rescaled(lab: Lab, factor: float, recoil_of: Lab | None = None) -> Lab:
+    """`lab` with lengths `factor` times as large, and efficiencies of 1 at most.
+
+    The heating is split so that the recoil is that of `recoil_of`, if given, and enough for the measurement rate.
+    """
+    _, recoil, thermal = _rates(lab)
+    total, measured = (recoil + thermal) * factor**2, lab.detectors.efficiency * recoil / factor**2
+    wanted = recoil * factor**2 if recoil_of is None else _rates(recoil_of)[1]
+    if factor == 1 and recoil_of is None and (measured <= recoil).all():
+        return lab
+    recoil = np.minimum(np.maximum(wanted, measured), total)
+
+    def pair(values: object, times: float = 1.0) -> tuple[float, ...]:
+        return tuple((np.asarray(values) * times).tolist())
+
+    rates = {"backaction_rate": pair(recoil), "thermal_rate": pair(total - recoil)}
+    seen = {"gain": pair(lab.detectors.gain, 1 / factor), "efficiency": pair(np.minimum(measured / recoil, 1))}
+    forces = tuple(term.model_copy(update={"amplitude": pair(term.amplitude, factor)}) for term in lab.stray.forces)
+    return replace(
+        lab,
+        particles=lab.particles.model_copy(update=rates),
+        detectors=lab.detectors.model_copy(update=seen),
+        actuators=lab.actuators.model_copy(update={"gain": pair(lab.actuators.gain, factor)}),
+        stray=lab.stray.model_copy(update={"forces": forces}),
+    )

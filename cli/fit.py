@@ -1,0 +1,193 @@
+"""`calibrate`, for the records of runs: fit the model, and write the lab file."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from itertools import count
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from . import output
+
+if TYPE_CHECKING:
+    from ..analysis.fit import Calibration, Temperature
+    from ..analysis.fit.calibration import Estimate
+    from ..analysis.fit.experiment import Experiment
+    from ..controller.lab.schema import Lab
+
+TemperatureOption = Annotated[
+    str | None,
+    typer.Option(metavar="T", help='Of the gas, such as "295 K" or "295 K +- 2 K": the length scale by equipartition.'),
+]
+GainUncertaintyOption = Annotated[
+    str | None, typer.Option(metavar="SHARE", help='Of the lab file\'s own length scale, such as "2 %".')
+]
+FixOption = Annotated[
+    list[str] | None, typer.Option(metavar="NAME", help="Keep the parameters that begin so, such as stray.pickup.")
+]
+_SHOWN = {"1/s": ("Hz", 2 * math.pi), "rad": ("deg", math.pi / 180), "s": ("ns", 1e-9), "m": ("um", 1e-6)}
+_SHOWN |= {"V": ("mV", 1e-3), "N": ("aN", 1e-18), "N/V": ("aN/V", 1e-18), "": ("", 1.0)}
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    temperature: str | None = None
+    gain_uncertainty: str | None = None
+    fix: Sequence[str] = ()
+    force: bool = False
+
+
+def record_in(path: Path) -> Path:
+    """A run's folder stands for its record."""
+    return path / "record.h5" if path.is_dir() else path
+
+
+def starting_lab(experiment: "Experiment", lab: str | None, overrides: list[str]) -> "Lab":
+    """The named lab file, or else the record's own."""
+    from ..controller.lab.load import load_lab, parse_lab
+
+    own = experiment.tables.lab
+    return parse_lab(own.text, own.name, overrides) if lab is None else load_lab(lab, overrides)
+
+
+def calibrate_records(
+    files: list[Path], lab: str | None, overrides: list[str], out: Path | None, options: FitOptions, as_json: bool
+) -> None:
+    """Fit one plant to the records, and write its lab file to `out`, with a figure beside it."""
+    from ..analysis import figures
+    from ..analysis.fit import calibrate
+    from ..analysis.fit.experiment import Experiment
+    from ..analysis.fit.figure import calibration_figure
+    from ..controller.errors import InputError
+    from ..controller.storage import refuse_to_overwrite, replacing
+
+    temperature, uncertainty = _temperature(options.temperature), _share(options.gain_uncertainty)
+    files = [record_in(path) for path in files]
+    if out is not None:
+        for path in files:
+            refuse_to_overwrite(path, out)
+        if out.suffix.lower() == ".png":
+            raise InputError(f"{out}: is the figure's name; give the lab file one that ends in .toml")
+        if out.exists() and not options.force:
+            raise InputError(f"{out}: exists; choose another name, or add --force to write over it")
+    experiments = [Experiment.load(path) for path in files]
+    start = starting_lab(experiments[0], lab, overrides)
+    out = out or _new_name(start.name)
+    with output.progress("Fitting") as progress:
+        result = calibrate(
+            experiments,
+            start,
+            hold=options.fix or (),
+            temperature=temperature,
+            gain_uncertainty=uncertainty,
+            progress=progress,
+        )
+    with replacing(out) as temporary:
+        temporary.write_text(result.lab.text, encoding="utf-8")
+    figures.save(calibration_figure(result), picture := out.with_suffix(".png"))
+    output.warn(result.warnings)
+    remarks = _remarks(result, start, temperature is not None)
+    if as_json:
+        open_ones = [one.name for one in result.estimates if one.status == "not fixed by the data"]
+        output.print_json(
+            {
+                "modes": _modes(result.lab),
+                "parameters": [asdict(one) for one in result.estimates],
+                "not_fixed": open_ones,
+                "gain_uncertainty": result.lab.detectors.gain_uncertainty,
+                "p_values": [report.p_value for report in result.after],
+                "notes": remarks,
+                "warnings": result.warnings,
+                "files": [out, picture],
+            }
+        )
+        return
+    output.print_table(["parameter", "lab file", "fit", "+-", "unit", ""], map(_row, result.estimates))
+    for remark in (*remarks, f"Wrote {out}, {picture}"):
+        output.say(remark)
+
+
+def _new_name(name: str) -> Path:
+    stem = re.sub(r"-calibrated(-\d+)?$", "", re.sub(r"[^\w.-]", "_", name))[:100]
+    names = (Path(f"{stem}-calibrated{f'-{n}' if n > 1 else ''}.toml") for n in count(1))
+    return next(path for path in names if not path.exists() and not path.with_suffix(".png").exists())
+
+
+def _temperature(text: str | None) -> "Temperature | None":
+    from ..analysis.fit import Temperature
+    from ..controller.errors import InputError
+    from ..controller.lab import quantities
+
+    if text is None:
+        return None
+    try:
+        value, *rest = re.split(r"\+/?-|±", text, maxsplit=1)
+        error, unit = quantities.split(rest[0]) if rest else (0.0, "")
+        number, own = quantities.split(value)
+        kelvin = quantities.parse(f"{number} {own or unit}", quantities.TEMPERATURE)
+        ends = [quantities.parse(f"{x} {unit or own}", quantities.TEMPERATURE) for x in (1, 1 + error)]
+        if 0 <= ends[1] - ends[0] < kelvin:
+            return Temperature(kelvin, ends[1] - ends[0])
+    except InputError:
+        pass
+    raise InputError(f'--temperature: cannot be {text[:40]!r}; give one such as "295 K" or "295 K +- 2 K"')
+
+
+def _share(text: str | None) -> float | None:
+    from ..controller.errors import InputError
+    from ..controller.lab.schema import read_section
+
+    if text is None:
+        return None
+    try:
+        section = read_section("detectors", {"efficiency": 1, "gain": "1 V/m", "gain_uncertainty": text}, None)
+    except InputError as error:
+        raise InputError(f"--gain-uncertainty:{str(error).partition(':')[2]}") from None
+    return dict(section)["gain_uncertainty"][0]
+
+
+def _row(one: "Estimate") -> list[str]:
+    unit, size = _SHOWN[one.unit]
+    if one.status == "held":
+        return [one.name, f"{one.start / size + 0:.6g}", "", "", unit, one.status]
+    digits = int(min(9, max(1, 2 + math.log10(abs(one.value) / one.error + 1e-9))))
+    value = "" if one.status == "not fixed by the data" else f"{float(f'{one.value / size:.{digits}g}'):.9g}"
+    error = f"{float(f'{one.error / size:.2g}'):g}"
+    return [one.name, f"{one.start / size + 0:.6g}", value, error, unit, "" if one.status == "fitted" else one.status]
+
+
+def _modes(lab: "Lab") -> list[dict[str, float]]:
+    """The pair's two at the mean coupling, and the stray resonances."""
+    from ..controller.model import Model
+
+    model = Model(lab)
+    squares = model.drive.mode_frequencies_squared(model.drive.interaction.mean)
+    damping = sum(body.damping for body in model.particles) / 2 * lab.omega0
+    modes = [(math.sqrt(square) * lab.omega0, damping) for square in squares if square > 0]
+    modes += [(mode.frequency, mode.linewidth) for mode in lab.detectors.resonances]
+    return [{"frequency_hz": f / (2 * math.pi), "linewidth_hz": width / (2 * math.pi)} for f, width in sorted(modes)]
+
+
+def _remarks(result: "Calibration", start: "Lab", by_equipartition: bool) -> list[str]:
+    from ..controller.model import Model
+
+    stated, remarks = result.lab.detectors.gain_uncertainty, []
+    known = "with no stated uncertainty" if stated is None else f"to {sum(stated) / 2:.2%}"
+    if by_equipartition:
+        factor = math.prod(abs(a / b) for a, b in zip(result.lab.detectors.gain, start.detectors.gain, strict=True))
+        remarks.append(f"Equipartition makes detectors.gain {factor**0.5:.4g} times the lab file's, {known}.")
+    else:
+        remarks.append(f"No record fixes its own length scale: detectors.gain keeps the lab file's size, {known}.")
+    if not Model(start).drive.pumps or "entangling" not in result.modes:
+        remarks.append("Recoil and gas heat alike: the data fix their sum, and efficiency times recoil, not each.")
+    if "entangling" not in result.modes:
+        remarks.append("The modulation was parked. For its depth, phase and pickup, add the record of a plain `run`.")
+    if "probe" not in result.modes:
+        remarks.append("Feedback hides the frequencies and the delay. For those, add a record of `run --mode probe`.")
+    old, new = (Model(lab).drive.frequency * lab.omega0 / (2 * math.pi) for lab in (start, result.lab))
+    if not math.isclose(old, new, rel_tol=1e-7):
+        remarks.append(f"coupling.frequency follows the trap, and moves from {old:.7g} Hz to {new:.7g} Hz.")
+    return remarks
