@@ -55,7 +55,7 @@ def optimize(
     >>> from levitangle.controller import load_lab
     >>> found = optimize(load_lab("paper-attractive"), state="conditional")
     >>> round(found.before, 3), round(found.after, 3)
-    (0.223, 0.27)
+    (0.223, 0.281)
     """
     if state not in ("conditional", "unconditional") or target not in (None, "mean", "peak"):
         raise InputError('state is "conditional" or "unconditional", and target is "mean" or "peak"')
