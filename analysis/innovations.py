@@ -9,6 +9,7 @@ from scipy import fft, special
 
 from ..controller.compiled import Array
 from ..controller.errors import InputError
+from ..controller.lab.schema import Lab
 from ..controller.law import Gains
 from ..controller.tables import GainTables
 from .filter_pass import Pass, filter_burst
@@ -62,9 +63,13 @@ class InnovationReport:
 
 
 def band_that_matters(tables: GainTables) -> float:
-    """In Hz: twice the fastest mode, with the coupling at its mean, and beyond every stray resonance."""
-    lab, g = tables.lab, max(float(tables.drive.coupling.mean()), tables.drive.parked_coupling, 0.0)
-    fastest = max(lab.particles.frequency) * math.sqrt(1 + 4 * g)
+    """In Hz, for the modulation running or parked."""
+    return fastest_band(tables.lab, max(float(tables.drive.coupling.mean()), tables.drive.parked_coupling))
+
+
+def fastest_band(lab: Lab, coupling: float) -> float:
+    """In Hz: twice the faster normal mode at this g / Omega0, and beyond every stray resonance."""
+    fastest = max(lab.particles.frequency) * math.sqrt(1 + 4 * max(coupling, 0.0))
     return max([2 * fastest, *(1.25 * mode.frequency for mode in lab.detectors.resonances)]) / (2 * math.pi)
 
 

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from . import certify, gateware, hil, nidaq, optimize, output, paper, redpitaya, run, sweep, tables
+from . import calibrate, certify, gateware, hil, nidaq, optimize, output, paper, redpitaya, replay, run, sweep, tables
 
 app = typer.Typer(
     name="levitangle",
@@ -18,7 +18,7 @@ app = typer.Typer(
 )
 for command in (tables.init, tables.design, tables.export, run.run, sweep.sweep, optimize.optimize, paper.paper):
     app.command()(command)
-for command in (hil.hil, hil.check_wiring, hil.release):
+for command in (calibrate.calibrate, replay.replay, hil.hil, hil.check_wiring, hil.release):
     app.command()(command)
 app.command()(certify.certify)
 app.add_typer(gateware.app, name="gateware")

@@ -1,0 +1,102 @@
+"""A design's filter, run over a recording."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..controller.compiled import Array
+from ..controller.errors import InputError, NoSolutionError
+from ..controller.lab.load import parse_lab
+from ..controller.lab.schema import Lab
+from ..controller.law import Gains
+from ..controller.model import Model
+from ..controller.regulator import energy_cost
+from ..controller.sampled import SampledLoop
+from ..controller.tables import GainTables
+from .filter_pass import Pass, filter_burst
+from .innovations import InnovationReport, band_that_matters, check_passes, fastest_band, phase_bins
+from .record import Burst, Record
+from .traces import Trace
+
+_LONGEST = 1 << 20  # samples in one pass
+_DEAF = "1 V/sqrt(Hz)"  # on an input that was not recorded
+
+
+@dataclass(frozen=True)
+class Replay:
+    """The tests over all of a recording, and its longest stretch to look at.
+
+    Attributes:
+        readings: of that stretch, in volts; (sample, channel).
+        estimate: of (X1, P1, X2, P2) about the orbit, in zero-point units; (sample, 4).
+        settled: the first sample at which the estimate no longer shows that it started from rest.
+    """
+
+    lab: Lab
+    sample_time: float
+    report: InnovationReport
+    readings: Array
+    estimate: Array
+    settled: int
+
+
+def replay_record(
+    record: Record, tables: GainTables, modulated: bool, progress: Callable[[float], None] = lambda done: None
+) -> Replay:
+    """Run `tables` over a record's bursts, with the outputs and phases that it holds."""
+    taken = record.tables
+    if abs(tables.sample_time / taken.sample_time - 1) > 1e-6:
+        raise InputError(f'the record has another sample time; add --set "loop.sample_time={taken.sample_time:.9g} s"')
+    if modulated and abs(tables.drive.period / taken.drive.period - 1) > 1e-3:
+        raise InputError(
+            f"the record's drives repeat every {taken.drive.period:.6g} s, and the design's every "
+            f"{tables.drive.period:.6g} s; --set coupling.frequency to the one that ran"
+        )
+    gains = tables.periodic if modulated else tables.cooling
+    bias, bins = tables.signals.bias, phase_bins(tables, gains)
+    return _replay(tables.lab, gains, bias, record.bursts, bins, band_that_matters(tables), progress)
+
+
+def replay_trace(trace: Trace, lab: Lab, progress: Callable[[float], None] = lambda done: None) -> Replay:
+    """Run the filter of `lab`, made anew for the trace's rate, over a recording with no feedback and no modulation."""
+    changes: dict[str, str] = {
+        "loop.sample_time": f"{1 / trace.rate!r} s",
+        "loop.delay": "0 s",
+        "loop.external_delay": "0 s",
+    }
+    if len(trace.channels) == 1:
+        changes["detectors.electronic_noise"] = f'["{lab.detectors.electronic_noise[0]!r} V/sqrt(Hz)", "{_DEAF}"]'
+    try:
+        model = Model(parse_lab(lab.text, lab.name, [f"{key}={value}" for key, value in changes.items()]), parked=True)
+        loop = SampledLoop(model)
+        gains = loop.gains(loop.close(energy_cost(), lab.regulator.effort), 1)
+    except (InputError, NoSolutionError) as error:
+        raise InputError(
+            f"{lab.name} has no filter for {trace.name} at {trace.rate:.6g} samples a second: {error}"
+        ) from None
+    parts = [
+        part for stretch in trace.stretches for part in np.array_split(stretch, 1 + (len(stretch) - 1) // _LONGEST)
+    ]
+    bursts = [Burst(0, part, np.broadcast_to(0.0, (len(part), 2)), np.broadcast_to(0.0, len(part))) for part in parts]
+    return _replay(
+        model.lab, gains, np.zeros(2), bursts, 1, fastest_band(lab, model.drive.interaction.parked), progress
+    )
+
+
+def _replay(
+    lab: Lab, gains: Gains, bias: Array, bursts: list[Burst], bins: int, band: float, progress: Callable[[float], None]
+) -> Replay:
+    if not bursts:
+        raise InputError("the record holds no bursts of raw samples; record for longer")
+    shown = max(bursts, key=lambda burst: len(burst.phase))
+    first = filter_burst(gains, bias, shown, phase_bins=bins, keep_estimate=True)
+
+    def passes() -> Iterator[Pass]:
+        for k, burst in enumerate(bursts):
+            progress(k / len(bursts))
+            yield first if burst is shown else filter_burst(gains, bias, burst, phase_bins=bins)
+
+    h = lab.loop.sample_time
+    readings = np.asarray(shown.photocurrent[first.first :], dtype=float)
+    return Replay(lab, h, check_passes(passes(), h, band), readings, first.estimate[:, :4], first.settled)
