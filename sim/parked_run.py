@@ -1,5 +1,6 @@
 """Records for calibration, taken with the modulation parked: safe however wrong the lab file's mechanics are."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from itertools import cycle
@@ -8,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 from ..analysis.fit.experiment import recording_in
-from ..analysis.fit.probe import probe_tones
+from ..analysis.fit.probe import PROBE_PERIODS, probe_tones
 from ..analysis.record import BYTES_PER_SAMPLE, BYTES_PER_SECOND, MOST_BURST_BYTES, Burst, Moments
 from ..controller.errors import LevitangleError
 from ..controller.storage import PathLike
@@ -39,6 +40,8 @@ def record_parked(
     samples, settling, _ = schedule(tables, duration)
     h, stopped, kept = tables.sample_time, None, 0
     length = burst_length(supervisor, h, min(samples, samples * h * BYTES_PER_SECOND / BYTES_PER_SAMPLE) * h / 6)
+    if mode == "probe":
+        length = min(length, max(512, round(PROBE_PERIODS * 2 * math.pi / (tables.omega0 * h))))
     with recording_in(mode, record, tables, supervisor.device.name) as writer:
         try:
             with loop_opened(supervisor, tables) if mode == "probe" else nullcontext():
@@ -67,7 +70,7 @@ def record_parked(
 
 def _probed(supervisor: Supervisor, tables: GainTables, duration: float, length: int) -> Iterator[Burst]:
     pauses, end = np.random.default_rng(0), supervisor.now() + duration
-    for count, tone in enumerate(cycle(probe_tones(tables))):
+    for count, tone in enumerate(cycle(probe_tones(tables, length))):
         due = supervisor.now() + length * BYTES_PER_SAMPLE / BYTES_PER_SECOND
         burst = supervisor.burst(length, Probe(*tone))
         hot = np.nanmax(np.abs(burst.photocurrent)) > _NEAR_THE_RAIL * tables.signals.input_range

@@ -25,6 +25,15 @@ def certificate_figure(certificate: Certificate) -> Figure:
         _ellipses(second, certificate.state)
     draw_innovations(spectrum, phase, certificate.innovations)
     phase.get_legend().remove()
+    spectrum.legend(
+        loc="lower right",
+        bbox_to_anchor=(1, 0.97),
+        ncols=3,
+        fontsize="x-small",
+        frameon=False,
+        columnspacing=1,
+        handlelength=1,
+    )
     for letter, axes in zip("abcd", (first, second, spectrum, phase), strict=True):
         if title := axes.get_title("left"):
             axes.set_title(f"({letter}) {title}", loc="left", fontsize="medium")

@@ -25,8 +25,8 @@ from .strays import strongest_stray
 
 Status = Literal["fitted", "fitted only together with others", "no sign of a change", "not fixed by the data", "held"]
 MISFIT = 1e-3  # the p-value under which the fitted model is said not to fit
-_FIRST_SAMPLES, _SECOND_SAMPLES = 60_000, 400_000  # of each record, while far from the maximum
-_SURE = 3.5  # standard errors
+_FIRST_SAMPLES, _SECOND_SAMPLES = 40_000, 400_000  # of each record, while far from the maximum
+_SURE, _SEEN = 3.5, 2.5  # standard errors: to trust a vague parameter, and to take on a flaw
 _BETTER = 15  # of ln(likelihood), for a reversed detector or one more resonance
 _MOST_NEW_RESONANCES = 3
 _MOST_SATURATED = 3e-3  # of the outputs, for the moments to be those of a linear loop
@@ -80,12 +80,12 @@ def calibrate(
     whole, maximum, statuses = search.finely(family, rough)
 
     plant, notes = family.lab(maximum.point), list(_doubts(lab, family, maximum, experiments))
-    factor = scale.heisenberg_factor(plant)
+    least = scale.heisenberg_factor(plant)
     if temperature is not None:
-        found, gain_uncertainty = scale.equipartition(family, maximum, temperature)
-        gain_uncertainty = math.hypot(gain_uncertainty, math.log(max(found, factor if factor > 1 else 0) / found))
-        factor = max(found, factor if factor > 1 else 0)
-    elif factor > 1:
+        found, error = scale.equipartition(family, maximum, temperature)
+        factor = max(found, least)
+        gain_uncertainty = math.hypot(error, math.log(factor / found))
+    elif (factor := max(1.0, least)) > 1:
         notes.append(
             f"at the lab file's detectors.gain the efficiency would pass 1, so that gain was divided by {factor:.3g}; "
             "it is only an upper bound, so measure the length scale before certifying"
@@ -144,7 +144,7 @@ class _Search:
         known, probes = {}, [one for one in self._few if one.mode == "probe"]
         if probes:  # only an open loop survives a wrong sign, and it shows the frequencies best
             family, best = self._climb(lab, probes, {})
-            if not self._holds("detectors.gain.ratio"):
+            if best.point @ best.point > 2 * _BETTER and not self._holds("detectors.gain.ratio"):
                 first, second = lab.detectors.gain
                 flipped = replace(lab, detectors=lab.detectors.model_copy(update={"gain": (first, -second)}))
                 other = self._climb(flipped, probes, {})
@@ -223,7 +223,7 @@ def _choose(family: Family, whole: Maximum) -> tuple[Mask, list[Status]]:
         )
     for k in np.flatnonzero(kept & flaws)[::-1]:
         point, errors = _restricted(whole.local, kept)
-        if abs(point[k]) < _SURE * errors[k]:
+        if abs(point[k]) < _SEEN * errors[k]:
             kept[k], statuses[k] = False, "no sign of a change"
     return kept, statuses
 
@@ -231,14 +231,12 @@ def _choose(family: Family, whole: Maximum) -> tuple[Mask, list[Status]]:
 def _estimates(
     family: Family, whole: Maximum, final: Maximum, statuses: list[Status], factor: float
 ) -> Iterator[Estimate]:
-    """Errors allow for all the other parameters, fixed or not; a flaw's only for those that were kept."""
+    """Errors allow for all the other parameters. A flaw's leave out those that the data cannot fix at all."""
+    fixed = np.array([status not in ("held", "not fixed by the data") for status in statuses])
+    hints, narrower = _restricted(whole.local, fixed)
     for k, (one, status) in enumerate(zip(family.parameters, statuses, strict=True)):
-        kept = final.local.free.copy()
-        at, error = (final if kept[k] else whole).point[k], whole.errors[k]
-        if one.flaw and (kept[k] or status == "no sign of a change"):
-            kept[k] = True
-            point, errors = _restricted(whole.local, kept)
-            at, error = at if final.local.free[k] else point[k], errors[k]
+        at, error = (hints[k], narrower[k]) if one.flaw and fixed[k] else (whole.point[k], whole.errors[k])
+        at = final.point[k] if final.local.free[k] else at
         times = factor ** next((power for key, power in scale.POWERS.items() if one.name.startswith(key)), 0)
         yield Estimate(one.name, one.unit, one.start, one.value(at) * times, one.error(at, error) * times, status)
 

@@ -18,6 +18,8 @@ from ...controller.solvers.discrete import solve_riccati
 from ..innovations import InnovationReport, check_innovations
 from .experiment import Experiment
 
+_NODES = np.polynomial.legendre.leggauss(24)
+
 
 class Prediction:
     """Raises `NoSolutionError` for a plant that has no filter. What it shares with `like` is not computed again.
@@ -33,27 +35,39 @@ class Prediction:
         self.sampling = Sampling(self.model, loop.sample_time * omega0, loop.delay * omega0)
         self._twin = like if like is not None and _same_noise(like.model.lab, self.model.lab) else None
         self.error: Array = self._twin.error if self._twin else self._solve()
-        self.gains = self._filter(1 if walk.steps == 1 else default_bins(experiment.design))
+        phases = grid(1 if walk.steps == 1 else default_bins(experiment.design))
+        if self._twin and not self.model.drive.pushes and not self._twin.model.drive.pushes and self._averages:
+            self.gains: Gains = _offset_by(self._twin.gains, self._mean_pickup(phases))
+        else:
+            self.gains = self._filter(phases)
+
+    @property
+    def _averages(self) -> bool:
+        return self.model.lab.converters.sampling == "average"
+
+    def _mean_pickup(self, phases: Array) -> Array:
+        """Over each sample that starts at `phases`."""
+        nodes, weights = _NODES
+        times = phases + self.sampling.step * (nodes[:, None] + 1) / 2
+        return np.tensordot(weights / 2, self.model.drive.pickup(times.ravel()).reshape(*times.shape, 2), 1)
 
     def _solve(self) -> Array:
         n, walk = len(self.model.states), self.experiment.walk
         f, _, _, v = self.sampling.sample(walk.phases)
         return walk.table(solve_riccati(f[:, :n], f[:, n:], v[:, :n, :n], v[:, n:, n:], v[:, :n, n:], "filter").X)
 
-    def _filter(self, bins: int) -> Gains:
-        n, phases = len(self.model.states), grid(bins)
+    def _filter(self, phases: Array) -> Gains:
+        n, bins = len(self.model.states), len(phases)
         sample, orbit = self.sampling.sample(phases), interpolate(self.sampling.orbit, phases)
         kalman, innovation_covariance = _kalman_gain(sample, interpolate(self.error, phases))
         inputs = sample.force * np.tile(self.model.force_per_volt, 2)
         offset = np.einsum("kij,kj->ki", sample.transition[:, n:], orbit) + sample.drive[:, n:]
         return replace(
-            self.experiment.gains,
+            _offset_by(self.experiment.gains, offset),
             transition=sample.transition[:, :n],
             actuation=inputs[:, :n],
             observation=sample.transition[:, n:],
             feedthrough=inputs[:, n:],
-            offset=offset,
-            offset_slope=(np.roll(offset, -1, axis=0) - np.roll(offset, 1, axis=0)) / 2,
             kalman=kalman,
             innovation_covariance=innovation_covariance,
             feedback=np.zeros((bins, 2, n)),
@@ -86,6 +100,10 @@ class Prediction:
         """The mean square of the device's innovations in V^2, a table over the phase."""
         missed = self.gains.offset - interpolate(self.experiment.gains.offset, grid(len(self.gains.offset)))
         return self.loop.innovation_variance + missed**2
+
+
+def _offset_by(gains: Gains, offset: Array) -> Gains:
+    return replace(gains, offset=offset, offset_slope=(np.roll(offset, -1, axis=0) - np.roll(offset, 1, axis=0)) / 2)
 
 
 def _same_noise(one: Lab, other: Lab) -> bool:

@@ -7,23 +7,32 @@ import numpy as np
 from ...controller.model import Model
 from ...controller.tables import GainTables
 
-_TONES = (1.7, 2.6, 4.3)  # of the faster mode; above it, so that no harmonic of a square wave can meet a resonance
-_RESPONSE = 1 / 80  # of the ADC's range, so that a lab file whose gains are ten times off is still safe
+PROBE_PERIODS = 64  # of the trap, in one burst at most
+_CLEARANCE = 0.1  # between each harmonic of a tone and the modes, relative
+_RESPONSE = 1 / 60  # of the ADC's range
 _MOST_POWER = 0.02  # the share by which a laser's power may swing, since it is the trap's too
 
 
-def probe_tones(tables: GainTables) -> list[tuple[tuple[float, float], int]]:
-    """Each probe's volts on the two outputs, and its half period in samples."""
-    model, h = Model(tables.lab, parked=True), tables.sample_time * tables.omega0
-    fastest = math.sqrt(max(model.drive.mode_frequencies_squared(model.drive.interaction.parked)))
-    signals, probes = tables.signals, []
+def probe_tones(tables: GainTables, samples: int) -> list[tuple[tuple[float, float], int]]:
+    """For bursts of `samples`: each probe's volts on the two outputs, and its half period in samples.
+
+    The tones lie just below and above the modes, where little force shows, and far above, where the delay does. If
+    the lab file is so wrong that one meets a resonance, a burst still adds no more motion than the ADC's range.
+    """
+    model, h, signals = Model(tables.lab, parked=True), tables.sample_time * tables.omega0, tables.signals
+    modes = np.sqrt(model.drive.mode_frequencies_squared(model.drive.interaction.parked))
+    halves, orders = np.arange(1, 1 << 16), np.array([1, 3, 5])[:, None, None]
+    tones = math.pi / (halves * h)
+    clear = np.abs(orders * tones / modes[:, None] - 1).min(axis=(0, 1)) > _CLEARANCE
+    stiffness = (np.abs((orders * tones) ** 2 - modes[:, None] ** 2) * orders).min(axis=(0, 1)) * math.pi / 4
+
     slopes = [abs(tables.lab.actuators.levels(k).power_slope) + 1e-12 for k in (0, 1)]
-    room = np.minimum(signals.maximum - signals.safe, signals.safe - signals.minimum) / 2
+    room = 0.8 * np.minimum(signals.maximum - signals.safe, signals.safe - signals.minimum)
     room = np.minimum(room, np.divide(_MOST_POWER, slopes))
-    for tone in _TONES:
-        half_period = min(max(1, round(math.pi / (tone * fastest * h))), 65535)
-        stiffness = abs((math.pi / (half_period * h)) ** 2 - fastest**2) * math.pi / 4
-        force = stiffness * _RESPONSE * signals.input_range / np.abs(model.volts_per_length)
+    reach, probes = signals.input_range / np.abs(model.volts_per_length), []
+    for wanted in (1.15 * modes.max(), 0.85 * modes.min(), 1.6 * modes.max()):
+        k = int(np.argmin(np.abs(np.log(tones / wanted)) + 100 * ~clear))
+        force = reach * min(_RESPONSE * stiffness[k], math.pi / 2 * modes.min() / (samples * h))
         first, second = np.minimum(force / np.abs(model.force_per_volt), room).tolist()
-        probes += [((first, second), half_period), ((first, -second), half_period)]
+        probes += [((first, second), int(halves[k])), ((first, -second), int(halves[k]))]
     return probes

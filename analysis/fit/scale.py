@@ -33,7 +33,7 @@ def _rates(lab: Lab) -> Array:
 
 
 def equipartition(family: Family, maximum: Maximum, temperature: Temperature) -> tuple[float, float]:
-    """The factor a at which the fitted heating is that of the gas, 2 gamma k T / (hbar Omega), and its relative error."""
+    """The factor a at which the fitted heating is the gas's, 2 gamma k T / (hbar Omega), and its relative error."""
     recoil = _rates(family.start)[1]
 
     def heating(point: Array) -> tuple[Array, Array]:
@@ -53,11 +53,7 @@ def equipartition(family: Family, maximum: Maximum, temperature: Temperature) ->
         )
     nudges = NUDGE * np.eye(len(maximum.point))[maximum.local.free]
     slopes = np.array([heating(maximum.point + nudge)[1] - logarithms for nudge in nudges]) / NUDGE
-    (mean_variance, _), (_, gap_variance) = (
-        np.diag([0.5, 1])
-        @ ((mixed := slopes @ [[1, 1], [1, -1]]).T @ maximum.local.covariance @ mixed)
-        @ np.diag([0.5, 1])
-    )
+    mean_variance, gap_variance = (row @ maximum.local.covariance @ row for row in [[0.5, 0.5], [1, -1]] @ slopes.T)
     # Where the two particles disagree beyond their errors, as when one is hotter than the gas, the error grows.
     discord = max(0.0, (logarithms[0] - logarithms[1]) ** 2 - 4 * gap_variance) / 4
     others = (temperature.error / temperature.kelvin / 2) ** 2 + (share / 4) ** 2  # the recoil, known to a half
@@ -65,9 +61,9 @@ def equipartition(family: Family, maximum: Maximum, temperature: Temperature) ->
 
 
 def heisenberg_factor(lab: Lab) -> float:
-    """The least a, 1 or more, at which no particle is measured faster than it decoheres."""
+    """The least a at which no particle is measured faster than it decoheres."""
     _, recoil, thermal = _rates(lab)
-    return max(1.0, float((lab.detectors.efficiency * recoil / (recoil + thermal)).max()) ** 0.25)
+    return float((lab.detectors.efficiency * recoil / (recoil + thermal)).max()) ** 0.25
 
 
 def rescaled(lab: Lab, factor: float, recoil_of: Lab | None = None) -> Lab:
