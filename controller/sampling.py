@@ -112,7 +112,7 @@ class Sampling:
         following = sparse.kron(sparse.eye_array(points, k=1) + sparse.eye_array(points, k=1 - points), np.eye(n))
         # A trace of damping picks the orbit without free oscillation, where a mode fits the period exactly.
         system = sparse.csc_array(following * (1 + 1e-8 / points) - blocks)
-        return np.reshape(spsolve(system, flow.drive[:, :n].ravel()), (points, n))
+        return np.asarray(spsolve(system, flow.drive[:, :n].ravel())).reshape(points, n)
 
     def _flow(self, phases: Array, samples: float) -> Flow:
         """The flow of the states and the detectors' running means, interpolated from a table made on first use."""

@@ -124,6 +124,7 @@ def _van_loan(drift: Array, noise: Array, span: float) -> tuple[Array, Array]:
     halvings = math.ceil(math.log2(decay)) if decay > 1 else 0
     scale = np.abs(noise).max() * span or 1.0
     block = expm(np.block([[-drift, noise / scale], [np.zeros_like(drift), drift.mT]]) * (span / 2**halvings))
+    block = np.asarray(block, dtype=np.float64)
     step = block[:, size:, size:].mT
     added = scale * step @ block[:, :size, size:]
     for _ in range(halvings):

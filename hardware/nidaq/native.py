@@ -60,7 +60,8 @@ array_at = cast(Callable[[int, tuple[int, ...], Any], Any], intrinsic(_array_at)
 
 def c_function(*arguments: Any) -> Callable[[Any], Any]:
     """Compile a C function that returns an int32."""
-    return numba.cfunc(types.int32(*arguments), cache=True, _nrt=False, error_model="numpy")
+    options: dict[str, Any] = {"cache": True, "_nrt": False, "error_model": "numpy"}
+    return numba.cfunc(types.int32(*arguments), **options)
 
 
 def new_record(fields: np.dtype[Any]) -> Any:

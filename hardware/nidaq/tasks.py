@@ -51,7 +51,8 @@ class Tasks:
         """Start the clock, with the outputs at rest and the enable line low. Clears its tasks if it fails."""
         try:
             with translated():
-                _latch(self.port, 0), _lower_enable(self.port, False)  # compiled before any clock runs
+                _latch(self.port, 0)  # these two do nothing, but compile before any clock runs
+                _lower_enable(self.port, False)
                 self._start()
         except BaseException:
             self._clear(*reversed(self._open))

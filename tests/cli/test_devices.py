@@ -38,7 +38,7 @@ def test_hil_passes_and_writes_its_report(command):
 
 
 def test_hil_names_a_negative_gain_as_a_reversed_sign(command):
-    outcome = command("hil", "slow-trap", "--plant-set", "actuators.gain.2=-2 zN/V", "--json")
+    outcome = command("hil", "slow-trap", "--plant-set", "actuators.gain.2=-40 zN/V", "--json")
     assert (outcome.status, outcome.json["passed"]) == (1, False)
     assert "a reversed sign on actuator 2" in outcome.json["reasons"][0]
     assert "measured" not in outcome.json

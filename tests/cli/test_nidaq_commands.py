@@ -4,8 +4,12 @@ import numpy as np
 import pytest
 
 from levitangle.analysis.record import load_record
+from levitangle.cli.devices import Request
+from levitangle.cli.nidaq import Options, connect
+from levitangle.controller import load_lab
+from levitangle.sim.bench import Setup
 from levitangle.sim.virtual_card import PCIE, virtual_rack
-from support.nidaq_rigs import LASER, entangling
+from support.nidaq_rigs import LASER, entangling, loaded
 
 VIRTUAL = ("slow-trap", "--backend", "nidaq", "--virtual", "--json")
 
@@ -27,7 +31,7 @@ def test_hil_passes(command, overrides):
 
 
 def test_hil_names_a_reversed_actuator(command):
-    result = command("hil", *VIRTUAL, "--plant-set", 'actuators.gain=["2 zN/V", "-2 zN/V"]')
+    result = command("hil", *VIRTUAL, "--plant-set", 'actuators.gain=["40 zN/V", "-40 zN/V"]')
     assert (result.status, result.json["passed"]) == (1, False)
     assert "actuator 2" in result.json["reasons"][0] and "reversed" in result.json["reasons"][0]
 
@@ -51,6 +55,18 @@ def test_the_plant_in_its_own_thread_does_what_it_does_in_the_virtual_clock():
         assert not rack.pins(1).any()
     assert all(map(np.array_equal, *states))
     assert states[0][0][:, 0, 0].sum() > 1000
+
+
+def test_two_named_cards_are_opened_as_real_ones_would_be(monkeypatch):
+    lab, cores = load_lab("slow-trap"), []
+    with virtual_rack(PCIE, PCIE) as rack:
+        monkeypatch.setattr("levitangle.hardware.nidaq.device.WallClock", lambda: rack.clock)
+        monkeypatch.setattr("levitangle.hardware.nidaq.worker.claim_core", lambda core: cores.append(core) or [])
+        rack.wire(1, 0, 0, 0)
+        with connect(Options("virtual1", "Virtual2"), Request(lab, False, True, 0)) as (device, bench):
+            bench.load(Setup(lab), loaded(device))
+            assert (device.burst(50).photocurrent.std(axis=0) > 0).tolist() == [True, False]
+    assert (cores, rack.driver.tasks) == ([-1, -2], {})
 
 
 def test_timing_measures_what_the_virtual_pc_was_given(command, tmp_path):

@@ -1,5 +1,6 @@
 """Virtual NI cards with a loop on them."""
 
+import os
 from contextlib import contextmanager
 from functools import cache
 
@@ -7,10 +8,13 @@ import numpy as np
 
 from levitangle.controller import design, load_lab
 from levitangle.hardware import Supervisor
+from levitangle.hardware.nidaq.private import NO_HARDWARE
 from levitangle.sim.bench import Setup
 from levitangle.sim.nidaq_bench import virtual_rig
 
-LASER = ("actuators.kind=laser", "actuators.bias=5 V", "actuators.safe_level=4 V", "actuators.power_slope=0.02 1/V")
+os.environ[NO_HARDWARE] = "1"
+
+LASER = ("actuators.kind=laser", "actuators.bias=5 V")
 UNEVEN_SAFE_LEVELS = 'actuators.safe_level=["0.625 V", "-1.25 V"]'
 _designed = cache(design)
 

@@ -27,7 +27,7 @@ FATAL = [
 ]
 
 
-@pytest.mark.parametrize(("overrides", "safe"), [((UNEVEN_SAFE_LEVELS,), SAFE), (LASER, (4.0, 4.0))])
+@pytest.mark.parametrize(("overrides", "safe"), [((UNEVEN_SAFE_LEVELS,), SAFE), (LASER, (5.0, 5.0))])
 def test_closing(overrides, safe):
     with entangling(*overrides) as (device, _, rack):
         device.close()
@@ -112,7 +112,7 @@ def test_sigterm_to_a_script_that_never_closes_its_device():
 
 
 def test_closing_twice_or_in_a_forked_child_clears_nobody_elses_task(monkeypatch):
-    with entangling() as (device, _, rack):
+    with entangling() as (device, _, _):
         with monkeypatch.context() as child:
             child.setattr(os, "getpid", lambda: -1)
             device.close()
