@@ -5,6 +5,7 @@ import os
 from dataclasses import dataclass
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ["LEVITANGLE_NO_HARDWARE"] = "1"  # no test may load a real driver
 
 import pytest
 from hypothesis import settings
