@@ -7,7 +7,22 @@ from typing import Annotated
 
 import typer
 
-from . import calibrate, certify, gateware, hil, nidaq, optimize, output, paper, redpitaya, replay, run, sweep, tables
+from . import (
+    calibrate,
+    certify,
+    gateware,
+    hil,
+    live,
+    nidaq,
+    optimize,
+    output,
+    paper,
+    redpitaya,
+    replay,
+    run,
+    sweep,
+    tables,
+)
 
 app = typer.Typer(
     name="levitangle",
@@ -21,6 +36,8 @@ for command in (tables.init, tables.design, tables.export, run.run, sweep.sweep,
 for command in (calibrate.calibrate, replay.replay, hil.hil, hil.check_wiring, hil.release):
     app.command()(command)
 app.command()(certify.certify)
+for command in (live.serve, live.ctl, live.monitor, live.keygen):
+    app.command()(command)
 app.add_typer(gateware.app, name="gateware")
 app.add_typer(redpitaya.app)
 app.command()(nidaq.nidaq_timing)

@@ -7,6 +7,7 @@ A device belongs to one thread.
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -88,12 +89,14 @@ class Device(ABC):
         outlives_host: whether the loop goes on after `close`, or after this process dies.
         longest_burst: in samples.
         tables: those last loaded through this object.
+        during_burst: a software loop calls it while it waits for a burst. It may raise, to abandon the burst.
     """
 
     name: str
     outlives_host: bool
     longest_burst: int
     tables: GainTables | None = None
+    during_burst: Callable[[], None] | None = None
 
     def overrides(self, lab: Lab) -> dict[str, Any]:
         """The dotted keys of `lab` that must change for a design to fit this hardware, such as a coerced rate."""

@@ -14,6 +14,7 @@ from .device import Device, DeviceError, Probe, Status, tag_of
 from .guarded import Guard, Request
 
 _PATIENCE = 2.0  # seconds beyond the time that a request should take
+_GLANCE = 0.01  # seconds between the calls of `during_burst`
 
 
 class GuardedDevice(Device):
@@ -78,11 +79,11 @@ class GuardedDevice(Device):
     def _burst(self, samples: int, probe: Probe | None) -> Burst:
         guard = self._loaded()
         control, duration = guard.control, samples * self._sample_time
-        self._until(lambda: not (control[guarded.REQUEST] or control[guarded.BURST_LEFT]), duration)
+        self._until(lambda: not (control[guarded.REQUEST] or control[guarded.BURST_LEFT]), duration, self.during_burst)
         guard.volts[guarded.PROBE : guarded.PROBE + 2], control[guarded.HALF_PERIOD] = probe or (0.0, 0)
         control[guarded.BURST_LENGTH] = samples
         self._request(Request.CAPTURE)
-        self._until(lambda: not control[guarded.BURST_LEFT], duration)
+        self._until(lambda: not control[guarded.BURST_LEFT], duration, self.during_burst)
         rows = np.array(guard.capture[:samples])
         return Burst(int(control[guarded.BURST_START]), rows[:, :2], rows[:, 2:4], rows[:, 4])
 
@@ -97,10 +98,12 @@ class GuardedDevice(Device):
         control[guarded.REQUEST] = request
         self._until(lambda: not control[guarded.REQUEST], self._sample_time)
 
-    def _until(self, done: Callable[[], bool], expected: float) -> None:
+    def _until(self, done: Callable[[], bool], expected: float, between: Callable[[], None] | None = None) -> None:
         deadline, pause = self.now() + 2 * expected + _PATIENCE, expected
         while not done():
             if self.now() > deadline:
                 raise DeviceError(f"{self.name} has stopped taking samples; check its clock, and open it again")
-            self.wait(pause)
+            if between is not None:
+                between()
+            self.wait(pause if between is None else min(pause, _GLANCE))
             pause = max(expected / 8, self._sample_time)

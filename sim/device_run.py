@@ -14,7 +14,6 @@ from ..controller.compiled import Array
 from ..controller.errors import LevitangleError
 from ..controller.lab.schema import Lab
 from ..controller.model import Model
-from ..controller.periodic import interpolate
 from ..controller.storage import PathLike
 from ..controller.tables import GainTables
 from ..hardware.gather import burst_length, gather, unbroken
@@ -120,10 +119,7 @@ class _Sums:
         self._spectra = SpectrumAverage(tables.sample_time, tables.omega0 / (2 * math.pi), 8 * length)
 
     def add_block(self, moments: Moments, true: Array | None) -> None:
-        unknown = interpolate(self._tables.predicted.conditional.covariance, moments.phase)
-        estimated = np.zeros((len(moments.count), 6, 6))
-        estimated[:, 0, 0], estimated[:, 0, 2:], estimated[:, 2:, 0] = moments.count, moments.total, moments.total
-        estimated[:, 2:, 2:] = moments.products + moments.count[:, None, None] * unknown
+        estimated = moments.inferred(self._tables.predicted.conditional.covariance)
         for kept, new in ((self._estimated, estimated), (self._true, true)):
             if new is not None:
                 kept.append(kept.pop() + new if self.readings % self._per_block else new)

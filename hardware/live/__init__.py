@@ -1,0 +1,1 @@
+"""Live operation: a server that owns one device, its client, and the recorder."""
