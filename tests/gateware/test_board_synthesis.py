@@ -1,6 +1,7 @@
 """The whole top level: its pins, its size and estimated speed, and its synthesised netlist against its Verilog."""
 
 import dataclasses
+import re
 from functools import cache
 
 import numpy as np
@@ -8,11 +9,12 @@ import pytest
 
 from levitangle.controller import load_lab
 from levitangle.controller.interlock import Cause
-from levitangle.gateware.board import report
+from levitangle.gateware.board import build, report
+from levitangle.gateware.board.pins import constraints
 from levitangle.gateware.board.rack import Cable
 from levitangle.gateware.board.registers import BOARD, Route
 from levitangle.gateware.board.system import build_hash
-from levitangle.gateware.board.top import NAME, Top
+from levitangle.gateware.board.top import NAME
 from levitangle.gateware.core.driver import Driver, checksum
 from levitangle.gateware.core.formats import MOMENT_TERMS, Table
 from levitangle.gateware.core.quantiser import quantise
@@ -20,7 +22,6 @@ from levitangle.gateware.core.registers import BURST_WINDOWS, CORE, TABLE_WINDOW
 from levitangle.gateware.emulator.registers import EMULATOR
 from levitangle.gateware.moments import WORDS_PER_TERM
 from levitangle.gateware.registers import View
-from levitangle.gateware.verilator import verilog_of
 from levitangle.sim.emulator_tables import emulator_tables
 from support.block_ram import primitives
 from support.boards import IDEAL
@@ -38,7 +39,17 @@ FLAWS = (  # so that the emulator uses every multiplier
 
 @cache
 def rtl():
-    return verilog_of(Top(), NAME)
+    """What `gateware build` writes, less the zeros in its memories, which are slow to compile."""
+    return re.sub(r" +\S+ ?\[\d+\] = \d+'[hd]0+;\n", "", build.verilog())
+
+
+def test_the_constraints_place_every_port_and_no_other():
+    top = rtl()[rtl().index(f"module {NAME}(") :].partition("endmodule")[0]
+    ports = re.findall(r"^  (?:input|output) (?:\[(\d+):0\] )?(\w+);", top, re.M)
+    bits = [f"{name}[{k}]" if last else name for last, name in ports for k in range(int(last or 0) + 1)]
+    placed = re.findall(r"PACKAGE_PIN (\w+) IOSTANDARD .* \[get_ports {(\S+)}\]", constraints())
+    assert sorted(port for _, port in placed) == sorted(bits)
+    assert len({pin for pin, _ in placed}) == len(bits) == 64
 
 
 def test_the_pins_carry_the_converters_coding_and_start_at_zero_volts():
