@@ -63,7 +63,8 @@ def filter_burst(gains: Gains, bias: Array, burst: Burst, *, phase_bins: int = 1
     white, estimate = np.zeros((len(phase) - first, channels)), np.zeros(((len(phase) - first) * keep_estimate, n))
     sums = np.zeros((phase_bins, 3 + n, 3 + n))
     vectors, matrices = np.zeros((5, n + 6)), np.zeros((3, n, n + 1))
-    matrices[0, :, :n] = np.eye(n)
+    heard = np.abs(gains.kalman[:, :, 0]).max(axis=0)  # one channel may never hear of some states
+    matrices[0, :, :n] = np.diag((heard > 1e-12 * heard.max()) | (channels == 2))
     settled, logarithm = _run(*tables, taps, readings, outputs, phase, white, estimate, sums, vectors, matrices)
     sums += np.triu(sums, 1).mT
     kept = np.r_[: 1 + channels, 3 : 3 + n]

@@ -1,7 +1,7 @@
 """A design's filter, run over a recording."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from ..controller.compiled import Array
 from ..controller.errors import InputError, NoSolutionError
 from ..controller.lab.load import parse_lab
 from ..controller.lab.schema import Lab
+from ..controller.lab.sections import Coupling
 from ..controller.law import Gains
 from ..controller.model import Model
 from ..controller.regulator import energy_cost
@@ -20,7 +21,6 @@ from .record import Burst, Record
 from .traces import Trace
 
 _LONGEST = 1 << 20  # samples in one pass
-_DEAF = "1 V/sqrt(Hz)"  # on an input that was not recorded
 
 
 @dataclass(frozen=True)
@@ -58,23 +58,25 @@ def replay_record(
     return _replay(tables.lab, gains, bias, record.bursts, bins, band_that_matters(tables), progress)
 
 
+def resting_model(lab: Lab, channels: int) -> Model:
+    """The model of a recording with the drives parked. One channel is particle 1, alone in its trap."""
+    if channels == 1:
+        own = tuple(mode.model_copy(update={"rms": (mode.rms[0], 0.0)}) for mode in lab.detectors.resonances)
+        apart = {"crosstalk": ((lab.detectors.crosstalk[0][0] or 1.0, 0.0), (0.0, 1.0)), "resonances": own}
+        coupling = Coupling.model_validate({"g0": 0})
+        lab = replace(lab, coupling=coupling, trap_modulation=None, detectors=lab.detectors.model_copy(update=apart))
+    return Model(lab, parked=True)
+
+
 def replay_trace(trace: Trace, lab: Lab, progress: Callable[[float], None] = lambda done: None) -> Replay:
     """Run the filter of `lab`, made anew for the trace's rate, over a recording with no feedback and no modulation."""
-    changes: dict[str, str] = {
-        "loop.sample_time": f"{1 / trace.rate!r} s",
-        "loop.delay": "0 s",
-        "loop.external_delay": "0 s",
-    }
-    if len(trace.channels) == 1:
-        changes["detectors.electronic_noise"] = f'["{lab.detectors.electronic_noise[0]!r} V/sqrt(Hz)", "{_DEAF}"]'
+    changes = {"loop.sample_time": f"{1 / trace.rate!r} s", "loop.delay": "0 s", "loop.external_delay": "0 s"}
     try:
-        model = Model(parse_lab(lab.text, lab.name, [f"{key}={value}" for key, value in changes.items()]), parked=True)
+        model = resting_model(parse_lab(lab.text, lab.name, changes), len(trace.channels))
         loop = SampledLoop(model)
         gains = loop.gains(loop.close(energy_cost(), lab.regulator.effort), 1)
     except (InputError, NoSolutionError) as error:
-        raise InputError(
-            f"{lab.name} has no filter for {trace.name} at {trace.rate:.6g} samples a second: {error}"
-        ) from None
+        raise InputError(f"{lab.name} has no filter at {trace.name}'s {trace.rate:.6g} Hz: {error}") from None
     parts = [
         part for stretch in trace.stretches for part in np.array_split(stretch, 1 + (len(stretch) - 1) // _LONGEST)
     ]

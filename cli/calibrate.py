@@ -119,7 +119,7 @@ def _hertz(text: str) -> float:
 
 
 def _length_scale(temperature: str | None, uncertainty: str | None) -> dict[str, Any]:
-    found, share = fit._temperature(temperature), fit._share(uncertainty) or 0.0
+    found, share = fit.read_temperature(temperature), fit.read_share(uncertainty) or 0.0
     if found is None:
         return {}
     return {"temperature": found.kelvin, "gain_uncertainty": math.hypot(share, found.error / found.kelvin / 2)}

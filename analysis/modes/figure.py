@@ -39,7 +39,9 @@ def _draw_fit(axes: Axes, group: Group, channel: int, hertz: float, low: float, 
 def _overview(axes: Axes, trace: Trace, fit: ModeFit, channel: int) -> None:
     spectrum, hertz = fit.spectrum, fit.spectrum.spacing
     tones = [spur.frequency / hertz + side for spur in fit.spurs for side in (-1, 2)]
-    bins = spectrum.binned(np.append(np.geomspace(FIRST_LINE, spectrum.lines, 2500), tones), spurs=True)
+    narrowest = min(10, 1 + spectrum.lines // 2000)  # lines in a bin, so that the low end is not all scatter
+    edges = FIRST_LINE + narrowest * np.rint(np.geomspace(0.1, spectrum.lines / narrowest, 3000))
+    bins = spectrum.binned(np.append(edges, tones), spurs=True)
     axes.loglog(bins.centre * hertz, bins.power[channel], color=BLUE, linewidth=0.5, label="recording")
     limits = axes.get_ylim()
     for k, group in enumerate(fit.groups):
@@ -49,7 +51,7 @@ def _overview(axes: Axes, trace: Trace, fit: ModeFit, channel: int) -> None:
     if fit.spurs:
         at = np.array([spur.frequency for spur in fit.spurs])
         axes.plot(at, 1.6 * np.interp(at, bins.centre * hertz, bins.power[channel]), "v", color=PURPLE, label="spur")
-    axes.set(xlim=(FIRST_LINE * hertz, spectrum.lines * hertz), ylim=(limits[0], 2 * limits[1]))
+    axes.set(xlim=(bins.centre[0] * hertz, spectrum.lines * hertz), ylim=(limits[0], 2 * limits[1]))
     finish(axes, "", "frequency (Hz)", _density_label(trace, channel), loc="lower left", ncols=4)
     axes.set_title(f"channel {trace.channels[channel]}", loc="left", fontsize="medium", parse_math=False)
 

@@ -8,6 +8,7 @@ data ask for it. Channels share each centre and width. Frequencies count spectra
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -81,7 +82,7 @@ class Group:
         lines, floor = self.parts(frequency)
         return lines.sum(axis=0) + floor
 
-    @property
+    @cached_property
     def peaks(self) -> list[Peak]:
         rows, _, tilt = self.shape.split(self.solution.values)
         lines, floor = self.parts(rows[:, 0])
@@ -102,11 +103,13 @@ class Group:
         start = np.concatenate([_values(peaks), floor.ravel(), tilt])
         return _solved(replace(self.shape, peaks=len(peaks)), self.bins, start)
 
-    def evidence_for(self, k: int) -> float:
-        """ln of the likelihood ratio against the best fit without peak k."""
-        others = [peak for j, peak in enumerate(self.peaks) if j != k]
+    def needs(self, k: int, evidence: float) -> bool:
+        """Whether ln of the likelihood ratio against the best fit without peak k reaches `evidence`."""
+        others = self.peaks[:k] + self.peaks[k + 1 :]
+        if others and self.with_peaks(others).score < self.score + evidence:
+            return False
         shape = replace(self.shape, peaks=len(others), floor_degree=1, tilt_degree=0)
-        return _enlarged(_from_peaks(shape, self.bins, others)).score - self.score
+        return _enlarged(_from_peaks(shape, self.bins, others)).score >= self.score + evidence
 
 
 def fit_group(spectrum: Periodogram, peaks: list[Peak], low: float, high: float) -> Group | None:

@@ -1,6 +1,7 @@
 """A lab file whose model has the fitted spectrum: the particles, their stray modes, and the noise."""
 
 import math
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from ...controller.lab import document
 from ...controller.lab.load import parse_lab
 from ...controller.lab.schema import Lab
 from ...controller.particles import BOLTZMANN, HBAR, particle
+from ..replay import resting_model
 from ..traces import Trace
 from ..working_point.rewrite import rewritten
 from .pair import Pair, likely_modes, named_modes, pair_from
@@ -26,31 +28,31 @@ _BLANK = """\
 [particles]
 frequency = "29.4 kHz"
 damping = "1 Hz"
-mass = "1.115 fg"                  # assumed
-backaction_rate = "0.05 Omega0"    # assumed
+mass = "1.115 fg"  # assumed
+backaction_rate = "0.05 Omega0"  # assumed
 
 [gas]
-temperature = "300 K"              # assumed, unless --temperature gave it
+temperature = "300 K"  # assumed, unless --temperature gave it
 
 [coupling]
-g0 = "0 Omega0"                    # assumed, unless two channels showed the normal modes
+g0 = "0 Omega0"  # assumed, unless two channels showed the normal modes
 
 [actuators]
-gain = "5 aN/V"                    # assumed, its sign too: never close the loop on this
+gain = "5 aN/V"  # assumed, its sign too: never close the loop on this
 
 [regulator]
 cost = "energy"
 
 [loop]
-sample_time = "64 ns"              # assumed
-delay = "320 ns"                   # assumed
+sample_time = "64 ns"  # assumed
+delay = "320 ns"  # assumed
 
 [converters]
-input_range = "1 V"                # assumed
+input_range = "1 V"  # assumed
 
 [detectors]
-efficiency = 0.5                   # assumed
-gain = "50 mV/nm"                  # from the mass and the temperature; its sign is assumed
+efficiency = 0.5  # assumed
+gain = "50 mV/nm"  # from the mass and the temperature; its sign is assumed
 """
 
 
@@ -86,7 +88,7 @@ def calibrated_lab(
     elif channels == 1:
         notes.append("one channel is taken as particle 1, alone in its trap; particle 2 keeps its values")
 
-    mixing = np.array(lab.detectors.crosstalk)[:channels, :channels] if channels == 2 else np.eye(1)
+    mixing = np.array(lab.detectors.crosstalk) if channels == 2 else np.array([[lab.detectors.crosstalk[0][0] or 1]])
     unmixed = np.array([mode.rms for mode in fit.modes]) @ np.linalg.inv(mixing).T
     shapes = unmixed * np.sign(lab.detectors.gain[:channels])
     expected = [omega / (2 * math.pi) for omega in lab.particles.frequency] if start else []
@@ -102,14 +104,14 @@ def calibrated_lab(
     if start is None:
         changes |= _loop_for(trace, pair)
     lab = editor.apply(changes)  # first, since other keys may be in units of Omega0
-    changes = _coupling(lab, pair, notes) | _heating(editor, pair, temperature) | _slow_noise(editor, trace, fit)
+    changes = _coupling(lab, pair, notes) | _heating(editor, pair, temperature)
     if temperature and start is not None:
         errors = np.minimum(np.hypot(pair.relative_error, gain_uncertainty), 0.5)
         changes["detectors.gain_uncertainty"] = editor.each("detectors.gain_uncertainty", errors, "", 3, errors[0])
         if channels == 1 and lab.gas is None:
             notes.append("[gas] now gives both particles' thermal heating, each from its damping; check particle 2's")
     editor.apply(changes | _resonances(lab, fit, unmixed, pair, notes))
-    new = editor.apply(_white_noise(editor, fit, mixing))
+    new = editor.apply(_white_noise(editor, fit, mixing) | _slow_noise(editor, trace, fit))
     stated, now = (
         [(one.detectors.efficiency[k], particle(one, k).backaction) for k in range(channels)] for one in (lab, new)
     )
@@ -135,6 +137,7 @@ class _Editor:
 
     def apply(self, changes: dict[str, Any]) -> Lab:
         text = rewritten(self.lab.text, changes).replace("`levitangle optimize`:", "`levitangle calibrate`:")
+        text = re.sub(r"(?m)^(rms = .*\n)(?=\[)", r"\1\n", text)  # tomlkit leaves no blank line after a new table
         try:
             self.lab = parse_lab(text, self.lab.name)
         except InputError as error:
@@ -143,10 +146,10 @@ class _Editor:
 
 
 def _loop_for(trace: Trace, pair: Pair) -> dict[str, Any]:
-    step = max(1 / trace.rate, 2 * math.pi / pair.frequency.min() / 2000)
+    step = f"{1e6 * max(1 / trace.rate, 2 * math.pi / pair.frequency.min() / 2000):.7g} us"
     largest = max(np.abs(stretch).max() for stretch in trace.stretches)
     span = min(1e4, max(1e-6, 2 ** math.ceil(math.log2(largest))))
-    return {"loop.sample_time": f"{step:.7g} s", "loop.delay": f"{step:.7g} s", "converters.input_range": f"{span:g} V"}
+    return {"loop.sample_time": step, "loop.delay": step, "converters.input_range": f"{span:g} V"}
 
 
 def _coupling(lab: Lab, pair: Pair, notes: list[str]) -> dict[str, Any]:
@@ -223,6 +226,9 @@ def _white_noise(editor: _Editor, fit: ModeFit, mixing: Array) -> dict[str, Any]
 def _slow_noise(editor: _Editor, trace: Trace, fit: ModeFit) -> dict[str, Any]:
     """The offsets, and the noise below a corner."""
     offsets = np.sum([stretch.sum(axis=0) for stretch in trace.stretches], axis=0) / trace.samples
+    model = resting_model(editor.lab, len(fit.floors))
+    (a,), (c,), _ = model.matrices(np.zeros(1))
+    offsets += (c @ np.linalg.lstsq(a, model.force(np.zeros(1))[0])[0])[: len(offsets)]  # less what stray forces add
     changes = {"detectors.offset": editor.each("detectors.offset", offsets, "V", 6)}
     noise, corner = "detectors.low_frequency_noise", "detectors.low_frequency_corner"
     levels = editor.each(noise, [floor.low for floor in fit.floors], "V/sqrt(Hz)", 4)

@@ -98,6 +98,10 @@ class Tone(NamedTuple):
     variance: Array  # on each channel, in the density's unit times lines
     taken: slice
 
+    @property
+    def lines(self) -> int:
+        return self.taken.stop - self.taken.start
+
 
 def _leakage_reach(contrast: float) -> int:
     """Lines beyond which the window leaks under half of a level, from a tone `contrast` times as high."""
@@ -135,7 +139,8 @@ def tone_at(spectrum: Periodogram, bump: Bump, heed_skirts: bool = True) -> Tone
         return None
     skirt, beyond = sides(top, leak, 2 * leak + 4), sides(top, 3 * leak + 8, 8 * leak + 64)
     if heed_skirts and len(skirt) and len(beyond):
-        levels = power[skirt].mean(), power[beyond].mean()
+        # Another tone in the skirt would raise its mean, but not its median.
+        levels = min(power[skirt].mean(), 3 * np.median(power[skirt])), power[beyond].mean()
         odds = evidence(levels[0], spectrum.weight * len(skirt), levels[1], spectrum.weight * len(beyond))
         if odds > _SKIRT_EVIDENCE and levels[0] > 2 * levels[1] and _leakage_reach(power[top] / levels[0]) < leak:
             return None

@@ -11,11 +11,10 @@ from .group import Group, Peak, fit_group
 from .periodogram import FIRST_LINE, Periodogram, periodogram
 from .result import ModeFit, report
 from .scan import Bump, Tone, bumps, tone_at
+from .vetting import EVIDENCE, WIDEST_TONE, false_peaks
 
 MOST_MODES = 16
 _ROUNDS = 6
-_EVIDENCE = 12.0  # ln of the odds against chance, beyond the number of places where a mode could be
-_WIDEST_TONE = 8  # lines of a bump
 _BLOCK = 1 << 16  # lines
 
 
@@ -56,10 +55,10 @@ def _new_bumps(spectrum: Periodogram, flat: Array, tones: list[Tone], tried: lis
             continue
         if any(abs(old.centre - bump.centre) < old.width + 2 and 0.3 < bump.width / old.width < 3 for old in tried):
             continue
-        if bump.width <= _WIDEST_TONE and not spectrum.used[round(bump.centre)]:
+        if bump.width <= WIDEST_TONE and not spectrum.used[round(bump.centre)]:
             continue
         centres.append(bump.centre)
-        if bump.width <= _WIDEST_TONE and (tone := tone_at(spectrum, bump)):
+        if bump.width <= WIDEST_TONE and (tone := tone_at(spectrum, bump)):
             tones.append(tone)
             spectrum.used[tone.taken] = False
         else:
@@ -109,8 +108,8 @@ def _settled(spectrum: Periodogram, peaks: list[Peak]) -> list[Group]:
                 if (group := fit_group(spectrum, members, low, high)) is None:
                     continue
                 steady = False
-                if (false := _false_peak(spectrum, group)) is not None:
-                    following += [peak for k, peak in enumerate(group.peaks) if k != false]
+                if false := false_peaks(spectrum, group):
+                    following += [peak for k, peak in enumerate(group.peaks) if k not in false]
                     continue
             done.append(group)
             following += group.peaks
@@ -122,33 +121,39 @@ def _settled(spectrum: Periodogram, peaks: list[Peak]) -> list[Group]:
 
 def _without_tones(spectrum: Periodogram, group: Group, tones: list[Tone]) -> list[Group]:
     """A tone on top of a mode seems to have skirts. With its core left out, no narrow line remains."""
-    peaks = group.peaks
+    peaks, suspects, before = list(group.peaks), list[Tone](), spectrum.used.copy()
     for k, peak in enumerate(peaks):
-        if peak.width >= _WIDEST_TONE:
-            continue
-        channel = int(np.argmax(peak.variance / group.density(np.array([peak.centre + _WIDEST_TONE]))[:, 0]))
-        if (tone := tone_at(spectrum, Bump(peak.centre, peak.width, channel), heed_skirts=False)) is None:
-            continue
-        before, spectrum.used[tone.taken] = spectrum.used[tone.taken].copy(), False
-        rest = _settled(spectrum, [*peaks[:k], peak._replace(width=2.0 * len(before)), *peaks[k + 1 :]])
-        left = (other for part in rest for other in part.peaks)
-        if not any(max(abs(other.centre - tone.centre), other.width) < len(before) for other in left):
-            tones.append(tone)
-            return rest
-        spectrum.used[tone.taken] = before
-    return [group]
+        if peak.width < WIDEST_TONE:
+            channel = int(np.argmax(peak.variance / group.density(np.array([peak.centre + WIDEST_TONE]))[:, 0]))
+            if tone := tone_at(spectrum, Bump(peak.centre, peak.width, channel), heed_skirts=False):
+                suspects.append(tone)
+                spectrum.used[tone.taken], peaks[k] = False, peak._replace(width=2.0 * tone.lines)
+    if not suspects:
+        return [group]
+    rest = _settled(spectrum, peaks)
+    left = [peak for part in rest for peak in part.peaks]
+    spectrum.used[:] = before
+    real = [tone for tone in suspects if not any(_is_left_of(tone, peak) for peak in left)]
+    for tone in real:
+        spectrum.used[tone.taken] = False
+    tones += real
+    return rest if len(real) == len(suspects) else _settled(spectrum, left) if real else [group]
+
+
+def _is_left_of(tone: Tone, peak: Peak) -> bool:
+    return abs(peak.centre - tone.centre) < 2 + tone.lines / 8 and peak.width < tone.lines / 2 + 1
 
 
 def _with_doublets(spectrum: Periodogram, group: Group) -> list[Group]:
     """Two modes about a linewidth apart make one bump, and leave no other. Try each line as two."""
     peaks = group.peaks
     for k, peak in enumerate(peaks):
-        if peak.width < _WIDEST_TONE or len(peaks) >= MOST_MODES:
+        if peak.width < WIDEST_TONE or len(peaks) >= MOST_MODES:
             continue
         shifts = (-0.6 * peak.width, 0.6 * peak.width)
         halves = [peak._replace(centre=peak.centre + shift, variance=peak.variance / 2) for shift in shifts]
         trial = group.with_peaks([*peaks[:k], *halves, *peaks[k + 1 :]])
-        if trial.score < group.score - _EVIDENCE and _false_peak(spectrum, trial) is None:
+        if trial.score < group.score - EVIDENCE and not false_peaks(spectrum, trial):
             return _settled(spectrum, trial.peaks)
     return [group]
 
@@ -169,32 +174,6 @@ def _windows(spectrum: Periodogram, peaks: list[Peak]) -> list[tuple[list[Peak],
             members, high = before + members, max(high, end)
         joined.append((sorted(members, key=lambda peak: peak.centre), low, high))
     return joined
-
-
-def _false_peak(spectrum: Periodogram, group: Group) -> int | None:
-    """One that is overdamped, at the edge, a mere knee, a part of another line, or no better than a smooth floor."""
-    peaks, shape = group.peaks, group.shape
-    order = sorted(range(len(peaks)), key=lambda k: float(np.max(peaks[k].variance / peaks[0].variance)))
-    for k in order:
-        peak = peaks[k]
-        if peak.width > peak.centre or not shape.low + 1 < peak.centre < shape.high - 1:
-            return k
-        below, top, above = group.density(np.clip(peak.centre + peak.width * np.arange(-1, 2), shape.low, shape.high)).T
-        if peak.width > peak.centre / 10 and np.all(top < np.maximum(below, above)):
-            return k
-        others = (other for other in peaks if other is not peak)
-        if any(abs(other.centre - peak.centre) < max(6, 0.35 * (other.width + peak.width)) for other in others):
-            return k
-    for k in order:
-        peak = peaks[k]
-        lines, floor = group.parts(np.array([peak.centre]))
-        over_all = np.max(lines[k] / (np.delete(lines, k, axis=0).sum(axis=0) + floor))
-        plain = over_all > 100 and 5 < peak.width < peak.centre / 20
-        alone = all(abs(other.centre - peak.centre) > 3 * other.width for other in peaks if other is not peak)
-        places = spectrum.lines / max(1, peak.width) if alone else 1
-        if not plain and group.evidence_for(k) < _EVIDENCE + math.log(places):
-            return k
-    return None
 
 
 def _is_chance(spectrum: Periodogram, groups: list[Group], tone: Tone) -> bool:

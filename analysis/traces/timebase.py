@@ -59,7 +59,7 @@ def _last_digit(times: Array) -> float:
     """The coarsest rounding, decimal or to single precision, that the largest times have had."""
     largest = np.abs(times).max()
     some = times[np.abs(times) >= 10 ** np.floor(np.log10(largest * (1 - 1e-9)))]
-    some = some[:: 1 + len(some) // 997]
+    some = some[-1000:]
     for digit in 10 ** (np.floor(np.log10(largest)) - np.arange(12)):
         if np.abs(some / digit - np.rint(some / digit)).max() < 1e-3:
             return float(digit)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import linalg, signal
 
+DATA = Path(__file__).parents[1] / "data"
 REAL = Path(__file__).parents[3] / "shared" / "recordings"
 
 
