@@ -98,17 +98,22 @@ class Limits(NamedTuple):
 def limits_for(tables: GainTables) -> Limits:
     """Limits that a loop which behaves as predicted does not meet in years.
 
-    A window is a trap period, and at least 256 samples. The innovation's power is then a chi-squared of at least 256
-    degrees, outside 0.35 to 2.5 of its mean with a probability below 1e-22. The energy may have as few as one
-    degree, and exceeds 64 times its mean with a probability of 1e-15. Both upper limits also allow for the start of
-    the modulation, which leaves the particles off their new orbit.
+    A window is a trap period, or up to six of them where that gives 256 samples. The innovation's power is a
+    chi-squared of as many degrees, and may range from 0.35 to 2.5 of its mean, or further where chance would take it
+    outside once in 1e15 windows. The energy may have as few as one degree, and exceeds 64 times its mean as seldom.
+    Both upper limits also allow for the start of the modulation, which leaves the particles off their new orbit.
     """
-    window = max(256, round(2 * math.pi / (tables.omega0 * tables.sample_time)))
+    from scipy.special import gammainccinv, gammaincinv
+
+    period = 2 * math.pi / (tables.omega0 * tables.sample_time)
+    window = round(max(period, min(256, 6 * period), 64))
+    low, high = (2 * float(quantile(window / 2, 1e-15)) for quantile in (gammaincinv, gammainccinv))
     cooling, periodic = tables.cooling, tables.periodic
     power = np.einsum("kii->ki", np.concatenate([periodic.innovation_covariance, cooling.innovation_covariance]))
     jump = np.square(periodic.orbit - cooling.orbit).sum(axis=1).max()
     seen_jump = jump * np.square(cooling.observation[0, :, :4]).sum(axis=1)
-    dead, noisy = window * 0.35 * power.min(axis=0), window * 2.5 * (power.max(axis=0) + 2 * seen_jump)
+    dead, noisy = power.min(axis=0), power.max(axis=0) + 2 * seen_jump
+    dead, noisy = min(0.35 * window, low) * dead, max(2.5 * window, high) * noisy
 
     # Cold: as predicted, or at least with an estimate that is small beside the particles' own spread.
     cooled, entangled = (np.einsum("kii", part.excess).mean() for part in (tables.cooled, tables.predicted))

@@ -68,7 +68,7 @@ class RegisterFile(wiring.Component):
         near = wire(m, self._word[len(place) :] == block.offset // 4 >> len(place))
         for name, register in block.registers.items():
             signal, first = self[name], block.offsets[name] // 4 % 2 ** len(place)
-            extended = Cat(signal, (signal[-1] & register.signed).replicate(64 - register.width))
+            extended = Cat(signal, (signal[-1] if register.signed else Const(0, 1)).replicate(64 - register.width))
             for k in range(register.words):
                 hit = delayed(m, near & (place == first + k))
                 if k == 0 or register.writable:

@@ -143,19 +143,16 @@ def _check_ranges(tables: GainTables, largest: Array, units: c.Units) -> None:
     spread = np.sqrt(np.einsum("kii->ki", tables.predicted.unconditional.covariance))
     noise = np.sqrt(np.einsum("kii->ki", tables.periodic.innovation_covariance)) / units.reading
     signal = np.abs(tables.periodic.offset) / units.reading + 2 * noise
+    swing, signals = tables.periodic.output_rms.mean(axis=0), tables.signals
+    cramped = largest[-4:].max() > _LARGEST or units.state[0] * 2 ** (f.STATE_BITS - 1) < 32 * spread.max()
     for failed, problem in (
-        (largest[:-4].max() > _LARGEST, "loop.sample_time: the state changes too much in one sample; lower it"),
-        (
-            largest[-4:].max() > _LARGEST or units.state[0] * 2 ** (f.STATE_BITS - 1) < 32 * spread.max(),
-            "actuators.gain: the regulator needs too many volts for each volt that it sees; raise it or detectors.gain",
-        ),
-        (units.state[0] > spread.min() / 100, "detectors.gain: the ADC's steps are too large; raise it"),
+        ((swing / units.output).max() < 4, "actuators.gain: the outputs would move by under 4 steps; lower it"),
+        ((swing > signals.maximum - signals.minimum).any(), "actuators.gain: the outputs would always clip; raise it"),
         (noise.min() < 4, "detectors.gain: a sample's noise is under a quarter of the ADC's step; raise it"),
         (signal.max() > 2 ** (f.READING_BITS - 1), "detectors.gain: the offset and the noise fill the ADC; lower them"),
-        (
-            (tables.periodic.output_rms.mean(axis=0) / units.output).max() < 4,
-            "actuators.gain: the outputs would move by under 4 steps of the DAC; lower it",
-        ),
+        (cramped, "actuators.gain: the regulator needs too many volts for each that it sees; raise it"),
+        (largest[:-4].max() > _LARGEST, "loop.sample_time: the state changes too much in one sample; lower it"),
+        (units.state[0] > spread.min() / 100, "detectors.gain: the ADC's steps are too large; raise it"),
     ):
         if failed:
             raise InputError(f"{tables.lab.name} does not fit the gateware's fixed point. {problem}")

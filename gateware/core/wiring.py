@@ -71,7 +71,7 @@ def timing_settings(tables: GainTables, build: f.Build, wiring: Wiring) -> dict[
     external = tables.lab.loop.external_delay
     pad = round((tables.delay - external) * f.CLOCK - _through(build, wiring))
     if pad < 0 or tables.delay * f.CLOCK < f.SHORTEST_DELAY - 1e-6:
-        least = 1e9 * (shortest_delay(build, wiring) + external)
+        least = 1e9 * max(_through(build, wiring) / f.CLOCK + external, f.SHORTEST_DELAY / f.CLOCK)
         raise InputError(
             f"loop.delay: {1e9 * tables.delay:.4g} ns is shorter than the loop can be; "
             f'give "{math.ceil(least - 1e-6)} ns" or more'

@@ -134,7 +134,8 @@ def test_four_states_over_100_000_steps_with_saturation_swaps_and_trips():
     assert monkey.r["burst_done"]
 
 
-@pytest.mark.parametrize("states", [pytest.param(6, marks=pytest.mark.slow), 8])
+@pytest.mark.slow
+@pytest.mark.parametrize("states", [6, 8])
 def test_more_states(states):
     met = play(states, steps=(5, 8), rounds=120).met
     assert met["clipped"] and met[Table.A, Table.COOLING] and met[Table.A, Table.B] + met[Table.B, Table.A]

@@ -21,7 +21,7 @@ def shot_noise(samples, clocks=8, seed=0):
     return np.rint(np.random.default_rng(seed).normal(0, 760, (samples, clocks, 2))).astype(int)
 
 
-@pytest.mark.parametrize(("states", "step", "latency"), [(4, 4, 8), (8, 5, 9)])
+@pytest.mark.parametrize(("states", "step", "latency"), [(4, 4, 8), pytest.param(8, 5, 9, marks=pytest.mark.slow)])
 def test_the_shortest_step_and_the_latency(states, step, latency):
     build = f.Build(states)
     assert measure_speed(simulated_rtl(states)) == (step, latency) == (build.step_clocks, build.latency_clocks)

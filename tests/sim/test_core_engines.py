@@ -5,7 +5,7 @@ import pytest
 
 from levitangle.controller.errors import LevitangleError
 from levitangle.controller.model import Model
-from levitangle.sim.engine import COLUMNS
+from levitangle.sim.engine import COLUMNS, ESTIMATE, INNOVATION, OUTPUT, FloatEngine
 from levitangle.sim.fixed_engine import FixedEngine
 from levitangle.sim.plant import build_plant, noise_per_sample
 from levitangle.sim.rtl_engine import RtlEngine
@@ -22,14 +22,33 @@ def test_fixed_point_costs_at_most_0_003_on_the_same_noise(preset):
     assert fixed.force_rms == pytest.approx(exact.force_rms, rel=0.005)
 
 
+def trace_of(engine, tables, samples):
+    plant, trace = build_plant(Model(tables.lab)), np.empty((samples, COLUMNS))
+    engine(tables).advance(plant, np.random.default_rng(0).standard_normal((samples, noise_per_sample(plant))), trace)
+    return trace
+
+
+@pytest.mark.parametrize(
+    "lab",
+    [
+        ("paper-attractive",),
+        ("paper-attractive", "loop.sample_time=32 ns", "loop.delay=203 ns"),
+        ("paper-attractive", "loop.sample_time=328 ns", "loop.delay=120 ns"),
+        ("paper-attractive", "loop.sample_time=200 ns", "loop.delay=330 ns"),
+        ("coulomb-pair",),
+    ],
+)
+def test_the_twin_follows_the_floating_point_loop_sample_by_sample(lab):
+    fixed, exact = (trace_of(engine, designed(*lab), 10_000) for engine in (FixedEngine, FloatEngine))
+    for part in (ESTIMATE, INNOVATION, OUTPUT):
+        assert np.sqrt(np.mean((fixed - exact)[5000:, part] ** 2)) < 0.01 * exact[5000:, part].std()
+
+
 def test_the_rtl_closes_the_loop_exactly_as_the_twin_does():
     simulated_rtl()
-    tables, traces = designed(), np.empty((2, 16_000, COLUMNS))
-    for engine, trace in zip((FixedEngine(tables), RtlEngine(tables)), traces, strict=True):
-        plant = build_plant(Model(tables.lab))
-        engine.advance(plant, np.random.default_rng(0).standard_normal((len(trace), noise_per_sample(plant))), trace)
-    assert np.array_equal(*traces)
-    assert 0.3 < traces[0, :, :4].std() < 3
+    fixed, rtl = (trace_of(engine, designed(), 16_000) for engine in (FixedEngine, RtlEngine))
+    assert np.array_equal(fixed, rtl)
+    assert 0.3 < rtl[:, :4].std() < 3
 
 
 def test_a_trip_ends_the_run_with_its_cause():
