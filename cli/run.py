@@ -92,7 +92,10 @@ def run(
     if mode is not Mode.ENTANGLING:
         return _parked(mode, backend, connection, job, as_json)
     on_device = backend in (Backend.REDPITAYA, Backend.NIDAQ)
+    if record.is_file():  # an earlier run stays whole unless this one ends well
+        job = job._replace(record=out / "record-unfinished.h5")
     outcome = _on_device(backend, connection, job) if on_device else _simulated(backend, job)
+    job.record.replace(record)
     output.warn(outcome.warnings)
 
     report = design_report(outcome.tables) | (run_report(outcome.measured) if outcome.measured else {})

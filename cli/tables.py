@@ -56,7 +56,8 @@ def design(
     from ..controller.storage import refuse_to_overwrite
 
     tables = designed(lab, overrides)
-    out = out or Path(f"{tables.lab.name}-gains.h5")
+    name = f"{tables.lab.name}-gains.h5"
+    out = Path(name) if out is None else out / name if out.is_dir() else out
     refuse_to_overwrite(lab, out)
     tables.save(out)
     files, report = [out], design_report(tables)

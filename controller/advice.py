@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from fractions import Fraction
 
 import numpy as np
 
@@ -18,7 +19,7 @@ _NOISE_SHARE = 0.1  # of a signal's own noise power, beyond which a converter's 
 def warnings_for(model: Model, gains: Gains, predicted: Performance) -> tuple[str, ...]:
     """One line each, with the key to change."""
     spread = interpolate(predicted.unconditional.covariance, grid(len(gains.offset)))[:, POSITIONS][:, :, POSITIONS]
-    return (*_inputs(model, gains, spread), *_outputs(model, gains, spread), *_drives(model))
+    return (*_inputs(model, gains, spread), *_outputs(model, gains, spread), *_drives(model), *_choices(model))
 
 
 def _inputs(model: Model, gains: Gains, spread: Array) -> Iterator[str]:
@@ -65,7 +66,8 @@ def _outputs(model: Model, gains: Gains, spread: Array) -> Iterator[str]:
         if _HEADROOM * rms.max() > room:
             yield (
                 f"output {k + 1} would clip: it swings {_HEADROOM * rms.max():.3g} V at {_HEADROOM} sigma, with "
-                f"{room:g} V of room, and a clipped loop can lose the pair; raise actuators.gain, actuators.limit or regulator.effort"
+                f"{room:g} V of room, and a clipped loop can lose the pair; raise actuators.gain, "
+                "actuators.limit or regulator.effort"
             )
         if converter > _NOISE_SHARE * mean_rms:
             yield (
@@ -95,6 +97,21 @@ def _drives(model: Model) -> Iterator[str]:
         yield (
             f"along the separation, the pair's own force swings by {swing * 1e18:.3g} aN at the drive frequency; the "
             "design takes it as cancelled, so list what remains under [[stray.forces]]"
+        )
+
+
+def _choices(model: Model) -> Iterator[str]:
+    drive, lab = model.drive, model.lab
+    theta, g = lab.regulator.theta, drive.interaction.mean
+    if lab.regulator.cost == "epr" and theta is not None and math.cos(theta) * g > 0.5 * abs(g):
+        suits = "180 deg" if g > 0 else "0 deg"
+        yield f'regulator.theta suits the other sign of the coupling; try "{suits}", or leave it out'
+    step = lab.loop.sample_time * lab.omega0 / drive.period
+    ratio = Fraction(step).limit_denominator(8 * drive.fastest_cycles)
+    if not drive.static and abs(ratio - step) < 1e-8 * step:
+        yield (
+            f"the samples fall on only {ratio.denominator} phases of the drive, so a measured mean or peak may differ "
+            "from the prediction, which is over all phases; move coupling.frequency slightly"
         )
 
 

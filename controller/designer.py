@@ -14,6 +14,7 @@ from .results import Performance
 from .sampled import SampledLoop, default_bins
 from .tables import GainTables, Waveforms
 
+_FEWEST_SAMPLES = 2.5  # in a cycle of the drive; at 2, the covariance's first harmonic aliases
 _MOST_BINS = 1 << 14
 _MOST_TAPS = 1 << 21  # bins times samples of delay
 _BIN_NOISE = 1e-3  # of the force's variance
@@ -32,6 +33,11 @@ def design(lab: Lab) -> GainTables:
         raise InputError(f"design takes a Lab, not {type(lab).__name__}; call design(load_lab(...))")
     model, parked = Model(lab), Model(lab, parked=True)
     model.drive.require_common_period()
+    cycle = model.drive.period / model.drive.fastest_cycles / lab.omega0
+    if not model.drive.static and lab.loop.sample_time * _FEWEST_SAMPLES > cycle:
+        raise InputError(
+            f"loop.sample_time: the drive's cycle of {cycle:.3g} s needs at least {_FEWEST_SAMPLES} samples; lower it"
+        )
     bins = lab.loop.table_bins or default_bins(model)
     most_bins = min(_MOST_BINS, _MOST_TAPS / max(1, lab.loop.delay / lab.loop.sample_time))
     if bins > most_bins:
@@ -50,6 +56,8 @@ def design(lab: Lab) -> GainTables:
             f"{lab.name} has no design; check its coupling, efficiency and regulator.effort. The solver found {error}"
         ) from None
     predicted = loop.performance(closed, len(ideal.conditional.covariance))
+    if not np.isfinite([predicted.unconditional.mean, ideal.unconditional.mean]).all():
+        raise NoSolutionError(f"{lab.name} gives a state beyond double precision; weaken the modulation")
     periodic = loop.gains(closed, bins)
     while lab.loop.table_bins is None and 2 * bins <= most_bins and _bin_noise(periodic, predicted) > _BIN_NOISE:
         periodic = loop.gains(closed, bins := 2 * bins)

@@ -26,7 +26,8 @@ class Drive:
         period: common to both drives, in units of 1 / Omega0.
         cycles, trap_cycles: of each drive in one period.
         commensurate: whether that period is exact and short enough for a gain table. If not, it belongs to a
-            ratio of the frequencies within about 1e-5 of the true one, which serves for averages over time.
+            ratio of the frequencies within 1e-5 of the true one (3e-4 close to a simple ratio), which serves for
+            averages over time.
         static: whether nothing depends on the phase.
         pumps: whether the trap power does.
     """
@@ -34,8 +35,9 @@ class Drive:
     def __init__(self, lab: Lab, particles: tuple[Particle, Particle], parked: bool = False) -> None:
         self._lab, self._particles, self._parked = lab, particles, parked
         self.interaction = Interaction(lab, particles[0])
-        self.frequency = self._resolve("coupling", lab.coupling.frequency)
-        trap = lab.trap_modulation
+        trap, stray = lab.trap_modulation, (*lab.stray.forces, *lab.stray.pickup)
+        driven = self.interaction.modulated or trap is not None or any(term.harmonic for term in stray)
+        self.frequency = self._resolve("coupling", lab.coupling.frequency, needed=driven)
         self._depth = 0.0 if trap is None or parked else trap.amplitude / lab.omega0
         self._forces = [term for term in lab.stray.forces if not (parked and term.harmonic)]
         self._pickup = () if parked else lab.stray.pickup
@@ -114,10 +116,12 @@ class Drive:
             total += term.amplitude * np.cos(term.harmonic * angle + term.phase)
         return total
 
-    def _resolve(self, section: str, frequency: float | str) -> float:
+    def _resolve(self, section: str, frequency: float | str, needed: bool = True) -> float:
         if not isinstance(frequency, str):
             return frequency / self._lab.omega0
         squared = self.mode_frequencies_squared(self.interaction.mean)[1]
+        if squared < 1e-6 and not needed:
+            return 2.0  # nothing follows this drive, so any period will do
         if squared < 1e-6:
             raise InputError(
                 f"{section}.frequency: there is no resonance, since the pair is unstable at its mean "

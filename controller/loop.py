@@ -77,6 +77,6 @@ def law_of(tables: GainTables, cooling: bool = False) -> step.Law:
 
 def _real(values: ArrayLike) -> Array:
     try:
-        return np.ascontiguousarray(values, dtype=float)
+        return np.asarray(values).astype(float, order="C", casting="same_kind", copy=False)
     except (TypeError, ValueError):
         raise InputError("samples must be real numbers, in volts") from None

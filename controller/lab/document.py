@@ -130,16 +130,26 @@ def assign(data: Any, key: str, value: Any) -> None:
     for part, following in zip(path, [*path[1:], None], strict=True):
         place = _place(node, part, key)
         if following is None and value is None:
-            if isinstance(node, list) or place in node:
+            if isinstance(node, list) and not isinstance(node[place], dict):
+                node[place] = "none"  # one particle's value; the other keeps its place
+            elif isinstance(node, list) or place in node:
                 del node[place]
         elif following is None:
             node[place] = value
         else:
             if isinstance(node, dict) and place not in node:
-                raise InputError(f"{key}: the lab file has no {part} to change a part of; set it whole")
+                node[place] = _written_default(name, part, key)
             if following.isdecimal() and not isinstance(node[place], list):
                 node[place] = [node[place]] * (1 if isinstance(node[place], dict) else 2)
             node = node[place]
+
+
+def _written_default(section: str, name: str, key: str) -> Any:
+    """What stands for a per-particle key that the file leaves out, so that one particle's value can be changed."""
+    field = SECTIONS[section].model_fields.get(name)
+    if field is None or field.default not in ((0.0, 0.0), (None, None)):
+        raise InputError(f"{key}: the lab file has no {name} to change a part of; set it whole")
+    return "none" if field.default[0] is None else 0
 
 
 def _place(node: Any, part: str, key: str) -> Any:

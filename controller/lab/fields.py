@@ -24,7 +24,9 @@ class Section(BaseModel):
         """Refuse several of `keys` at once and, if `required`, none."""
         given = [key for key in keys if getattr(self, key) is not None]
         if len(given) > 1:
-            raise KeyProblem(given[1], f"says the same as {given[0]}; keep one of the two")
+            raise KeyProblem(
+                given[1], f"says the same as {given[0]}; remove one of the two (with --set, give it the value none)"
+            )
         if required and not given:
             raise KeyProblem(keys[0], f"is missing; add it, or {' or '.join(keys[1:])}")
 

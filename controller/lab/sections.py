@@ -137,7 +137,7 @@ def _crosstalk(value: Any, info: ValidationInfo) -> tuple[Pair, Pair]:
 
 
 class Detectors(Section):
-    efficiency: Annotated[Pair, each(number(1e-12, 1, '; for 50 % write 0.5 or "50 %"'))]
+    efficiency: Annotated[Pair, each(number(1e-12, 1, "; give a fraction above zero, so for 50 % write 0.5"))]
     gain: Annotated[Pair, each(quantity(q.VOLTS_PER_METRE, -1e18, 1e18, nonzero=True))]
     gain_uncertainty: Annotated[Pair | None, each(number(0, 0.5, '; for 2 % write 0.02 or "2 %"'))] = None
     offset: Annotated[Pair, each(_volts)] = _ZEROS

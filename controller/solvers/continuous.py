@@ -98,13 +98,17 @@ def _refine(hamiltonian: Hamiltonian, knots: Array, form: Form, rtol: float) -> 
 
 def _orbit(hamiltonian: Hamiltonian, knots: Array, steps: int, form: Form, near: Orbit | None) -> Orbit | None:
     n = len(hamiltonian.units)
-    segments = integrate(hamiltonian, np.ascontiguousarray(knots[:-1]), np.ascontiguousarray(knots[1:]), steps)
+    starts, ends = np.ascontiguousarray(knots[:-1]), np.ascontiguousarray(knots[1:])
+    if hamiltonian.varying.size:
+        segments = integrate(hamiltonian, starts, ends, steps)
+    else:  # equal segments of a constant problem
+        segments = np.repeat(integrate(hamiltonian, starts[:1], ends[:1], steps), len(starts), axis=0)
     work = maps.scratch(n)
 
     def sweep(path: Array, total: Array) -> None:
         maps.sweep(segments, path, total, work)
 
-    orbit = find_orbit(sweep, len(segments), n, form, None if near is None else near.path[0], size=1.0)
+    orbit = find_orbit(sweep, len(segments), n, form, None if near is None else near.path[0], 1.0, hamiltonian.rate)
     if orbit is not None and form != "lyapunov" and _escapes(orbit.path, segments, work):
         return None
     return orbit

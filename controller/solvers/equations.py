@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..compiled import Array
-from ..errors import InputError
+from ..errors import InputError, NoSolutionError
 from . import continuous, discrete
 from .arguments import (
     Coefficient,
@@ -20,6 +20,8 @@ from .arguments import (
     stepped,
     symmetric,
 )
+from .fixed_point import Form, PeriodicSolution
+from .hamiltonian import Coefficients
 
 
 def solve_periodic_care(
@@ -40,7 +42,7 @@ def solve_periodic_care(
         filter:    dX/dt = A X + X A' + Q - X C' R^-1 C X,    with the output matrix C passed as B
 
     Each coefficient is a matrix or a function of t, and R is positive definite. Functions may have jumps and
-    kinks. A pulse narrower than both period / 40 and 4 period / points may go unseen.
+    kinks. A pulse narrower than both period / 80 and 4 period / points may go unseen; ask for more points.
 
     >>> X = solve_periodic_care(lambda t: [[np.cos(t)]], [[1.0]], [[1.0]], [[1.0]], 2 * np.pi, 8)
     >>> X.shape
@@ -50,7 +52,7 @@ def solve_periodic_care(
     check_grid(period, points, rtol)
 
     def coefficients(phases: Array) -> tuple[Array, Array, Array]:
-        times = period * phases
+        times = _times(period, phases)
         a, b = sampled("A", A, times), sampled("B", B, times, column=form == "control")
         n = a.shape[1]
         check_shape("A", a, n, n)
@@ -63,7 +65,7 @@ def solve_periodic_care(
             raise InputError("R must be positive definite at every time") from None
         return a, whitened.mT @ whitened, q
 
-    solution = continuous.solve(coefficients, float(period), int(points), form, rtol)
+    solution = _solve(coefficients, period, points, form, rtol)
     return solution if full_output else solution.X
 
 
@@ -109,12 +111,12 @@ def solve_periodic_lyapunov(
     check_grid(period, points, rtol)
 
     def coefficients(phases: Array) -> tuple[Array, Array, Array]:
-        a = sampled("A", A, period * phases)
+        a = sampled("A", A, _times(period, phases))
         n = a.shape[1]
         check_shape("A", a, n, n)
-        return a, np.zeros((n, n)), symmetric("Q", sampled("Q", Q, period * phases), n)
+        return a, np.zeros((n, n)), symmetric("Q", sampled("Q", Q, _times(period, phases)), n)
 
-    solution = continuous.solve(coefficients, float(period), int(points), "lyapunov", rtol)
+    solution = _solve(coefficients, period, points, "lyapunov", rtol)
     return solution if full_output else solution.X
 
 
@@ -126,3 +128,18 @@ def solve_periodic_discrete_lyapunov(A: ArrayLike, Q: ArrayLike, *, full_output:
     a, q = common_steps(A=a, Q=symmetric("Q", stepped("Q", Q, scalar=True), n))
     solution = discrete.solve_lyapunov(a, q)
     return solution if full_output else solution.X
+
+
+def _times(period: float, phases: Array) -> Array:
+    """Within [0, period), so that a function need not be defined at the period itself."""
+    return period * np.minimum(phases, 1 - 1e-15)
+
+
+def _solve(coefficients: Coefficients, period: float, points: int, form: Form, rtol: float) -> PeriodicSolution:
+    """Before giving up, look closely for a short pulse that the first samples missed, and that changes the verdict."""
+    try:
+        return continuous.solve(coefficients, float(period), int(points), form, rtol, panels=8)
+    except NoSolutionError as error:
+        if not str(error).startswith(("no stabilising", "no steady")):
+            raise
+    return continuous.solve(coefficients, float(period), int(points), form, rtol, panels=512)

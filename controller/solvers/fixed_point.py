@@ -55,8 +55,11 @@ class Orbit:
     monodromy: Array
 
 
-def find_orbit(sweep: Sweep, steps: int, n: int, form: Form, guess: Array | None, size: float) -> Orbit | None:
-    """The stabilising orbit, or None. `size` is the rough magnitude of the solution.
+def find_orbit(
+    sweep: Sweep, steps: int, n: int, form: Form, guess: Array | None, size: float, pace: float = 1.0
+) -> Orbit | None:
+    """The stabilising orbit, or None. `size` is the rough magnitude of the solution, and `pace` bounds how far the
+    system moves in a period: if that is little, so is a stable multiplier's distance from the unit circle.
 
     A start from zero keeps exact zeros, but misses an unstable mode that the weight does not see.
     A positive start finds the stabilising solution whenever there is one.
@@ -66,7 +69,7 @@ def find_orbit(sweep: Sweep, steps: int, n: int, form: Form, guess: Array | None
         orbit = _close(
             sweep, steps, size * np.eye(n) if restart else np.zeros((n, n)) if guess is None else guess, work
         )
-        if orbit is not None and maps.contracts(orbit.monodromy, _MARGIN[form], work):
+        if orbit is not None and maps.contracts(orbit.monodromy, max(1e-12, _MARGIN[form] * min(1.0, pace)), work):
             return orbit
     return None
 

@@ -42,8 +42,11 @@ def test_plant_set_leaves_the_design_alone(command):
     assert report["measured"]["unconditional"]["mean"] < -0.2
 
 
-def test_lost_particles_are_a_fault(command):
-    outcome = command("run", "--duration", "0.05", "--plant-set", "detectors.gain=-50 mV/nm", "--json")
+def test_lost_particles_are_a_fault_that_leaves_an_earlier_record_whole(command):
+    Path("record.h5").write_text("earlier")
+    outcome = command("run", "--duration", "0.05", "--plant-set", "detectors.gain=-50 mV/nm", "--out", ".", "--json")
+    assert Path("record.h5").read_text() == "earlier"
+    assert load_record("record-unfinished.h5").backend == "sim"
     assert (outcome.status, "particles were lost" in outcome.json["error"]) == (1, True)
 
 

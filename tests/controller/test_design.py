@@ -143,11 +143,23 @@ def test_a_budget_too_small_to_hold_the_pair_says_what_it_takes():
         ("converters.input_noise=10 uV/sqrt(Hz)", "input 1 would drown"),
         ("actuators.gain=1 aN/V", "output 1 would clip.*actuators.gain"),
         ("actuators.gain=5 fN/V", "output 1 would drown"),
+        ("coupling.g0=-0.1 Omega0", 'regulator.theta suits the other sign.*"0 deg"'),
+        (f"loop.sample_time={1 / (6 * 2.74 * 29.4e3)} s", "only 6 phases"),
         ("coupling.parked=-0.25 Omega0", "unstable without feedback.*coupling.parked"),
     ],
 )
 def test_warnings(setting, warning):
     assert re.search(warning, "\n".join(designed("paper-attractive", setting).warnings))
+
+
+def test_a_static_pair_that_is_unstable_needs_no_resonance():
+    tables = designed("paper-repulsive", "coupling.g0=-0.3 Omega0", "coupling.g1=0", "coupling.frequency=none")
+    assert "unstable without feedback" in tables.warnings[-1]
+
+
+def test_samples_too_slow_for_the_drive_are_refused():
+    with pytest.raises(InputError, match=r"loop\.sample_time: .*2\.5 samples"):
+        designed("paper-attractive", "loop.sample_time=6.2 us")
 
 
 def test_no_preset_warns():

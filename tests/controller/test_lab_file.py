@@ -134,6 +134,12 @@ def test_overrides_are_written_into_the_text_and_keep_its_comments():
     assert lab.text.count("#") == TEXT.count("#")
 
 
+def test_one_particles_value_can_be_set_or_removed_alone():
+    lab = load_lab("laser-feedback", ["actuators.bandwidth.1=none", "detectors.offset.2=1 V"])
+    assert lab.actuators.bandwidth == (None, pytest.approx(2 * math.pi * 5e5))
+    assert lab.detectors.offset == (0, 1)
+
+
 def test_other_files_are_refused(tmp_path):
     (tmp_path / "binary").write_bytes(bytes(range(256)))
     (tmp_path / "huge").write_text("# " * 10**6)

@@ -113,6 +113,21 @@ def test_coefficients_may_jump(jump):
     assert relative_error(solved[0], exact) < 1e-8
 
 
+def test_a_table_lookup_is_never_asked_for_the_end_of_the_period():
+    steps = solve_periodic_care(lambda t: [-1.0, -1.0, -1.0][int(3 * t)], 1, 1, 1, 1.0, 3)
+    assert_allclose(steps, np.sqrt(2) - 1)
+
+
+def test_a_short_pulse_of_control_is_found():
+    solution = solve_periodic_care(0.1, lambda t: float(0.3 < t < 0.302), 1, 1, 1.0, 4, full_output=True)
+    assert abs(solution.multipliers[0]) < 1
+
+
+def test_a_period_far_shorter_than_the_motion():
+    exact = solve_continuous_are(OSCILLATOR, [[0], [1]], np.eye(2), 1)
+    assert relative_error(solve_periodic_care(OSCILLATOR, [0, 1], np.eye(2), 1, 1e-8, 4), exact) < 1e-6
+
+
 def test_units_of_states_and_time_do_not_matter():
     scale, rate = np.diag([1e-11, 1e5]), 1e6
 
