@@ -97,13 +97,12 @@ def load(
     from ..controller import load_lab
     from ..controller.errors import InputError
     from ..hardware.redpitaya import RedPitaya
-    from ..hardware.redpitaya.board import Board
-    from ..hardware.redpitaya.opening import address_of, image_of
+    from ..hardware.redpitaya.opening import board_of, image_of
 
     section = _pointed(load_lab(lab, overrides or ()), host, image).redpitaya
     if (wanted := image_of(section)) is None:
         raise InputError("redpitaya.image: is missing; add it, or give --image FILE")
-    with RedPitaya(Board(address_of(section), wanted, reload=force, warn=_warn), route=None) as device:
+    with RedPitaya(board_of(section, wanted, reload=force, warn=_warn), route=None) as device:
         if wanted.build not in (None, device.board.identity.build):
             device.require_idle()
         _report(device, as_json)
@@ -172,7 +171,11 @@ def virtual(
     chip: Annotated[str, typer.Option(help="xc7z010 or xc7z020.")] = "xc7z010",
     image: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="Start with the vendor's image, and write one here that the board can load."),
+        typer.Option(
+            "--write-image",
+            metavar="FILE",
+            help="Start with the vendor's image, and write a new file that this board, and no real one, can load.",
+        ),
     ] = None,
     rtl: _Rtl = False,
     seed: SeedOption = 0,
@@ -181,9 +184,12 @@ def virtual(
 ) -> None:
     """Serve a virtual board on this computer until Ctrl-C, for your scripts and for pyrpl. Log in as root, root."""
     from ..controller import load_lab
+    from ..controller.errors import InputError
     from ..controller.storage import replacing
     from ..sim.redpitaya_bench import add_particles
 
+    if image and image.exists():
+        raise InputError(f"{image}: exists, and may be a real image; give --write-image another name")
     given = load_lab(lab or _DEFAULT_LAB, overrides or ())
     with _virtual_rack(given, 2 if lab else 1, rtl, ports=(ssh_port, port), release=release, chip=chip) as rack:
         if image:
@@ -199,7 +205,7 @@ def virtual(
             output.print_json(address._asdict())
         else:
             keys = f'host = "{address.host}"', f"ssh_port = {address.ssh_port}", f"port = {address.port}"
-            for line in ("Serving until Ctrl-C. For [redpitaya] in a lab file:", *keys):
+            for line in ("Serving until Ctrl-C. For [redpitaya] in a lab file:", *keys, *['timeout = "60 s"'] * rtl):
                 output.say(line)
         print(end="", flush=True)
         with suppress(KeyboardInterrupt):
@@ -237,10 +243,9 @@ def _attached(lab: str, host: str | None, overrides: list[str] | None) -> "RedPi
     """The board as it is: no image is loaded, and no route changed."""
     from ..controller import load_lab
     from ..hardware.redpitaya import RedPitaya
-    from ..hardware.redpitaya.board import Board
-    from ..hardware.redpitaya.opening import address_of
+    from ..hardware.redpitaya.opening import board_of
 
-    return RedPitaya(Board(address_of(_pointed(load_lab(lab, overrides or ()), host, None).redpitaya)), route=None)
+    return RedPitaya(board_of(_pointed(load_lab(lab, overrides or ()), host, None).redpitaya), route=None)
 
 
 def _report(device: "RedPitaya", as_json: bool) -> None:

@@ -108,7 +108,8 @@ def emulated_rig(lab: Lab, *, seed: int = 0, warn: Callable[[str], None] = lambd
         if addresses[0][:2] == addresses[1][:2]:
             raise InputError("redpitaya.emulator_host: is the controller's own; remove it for a test on one chip")
     assumed = {} if section.emulator_host else NOMINAL
-    with _rig([partial(Board, address, image, warn=warn) for address in addresses], seed, assumed=assumed) as rig:
+    boards = [partial(Board, address, image, warn=warn, timeout=section.timeout) for address in addresses]
+    with _rig(boards, seed, assumed=assumed) as rig:
         yield rig
 
 

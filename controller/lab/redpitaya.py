@@ -38,6 +38,7 @@ class RedPitaya(Section):
     user: Annotated[str, one(_text(r"[\w.-]{1,32}", "a login name"))] = "root"
     ssh_port: Annotated[int, one(_port)] = 22
     port: Annotated[int, one(_port)] = 2222
+    timeout: Annotated[float, one(quantity(q.TIME, 0.1, 600))] = 2.0
     image: Annotated[str | None, one(_text(r"[^\x00-\x1f]{1,1000}", "the path of a .bin file"))] = None
 
     generation: Annotated[int | None, one(whole(1, 2))] = None

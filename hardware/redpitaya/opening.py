@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from ...controller.errors import InputError
 from ...controller.lab.redpitaya import RedPitaya as Section
@@ -25,12 +26,17 @@ def image_of(section: Section) -> Image | None:
     return read_image(Path(section.image).expanduser()) if section.image else None
 
 
+def board_of(section: Section, image: Image | None = None, **options: Any) -> Board:
+    """See `Board` for the options."""
+    return Board(address_of(section), image, timeout=section.timeout, **options)
+
+
 def open_redpitaya(lab: Lab, *, password: str | None = None, warn: Callable[[str], None] = warnings.warn) -> RedPitaya:
     """The board that the [redpitaya] section of `lab` names. One that is running is not disturbed.
 
     The password comes from REDPITAYA_PASSWORD unless it is given. `warn` is called before an image is loaded.
     """
     section = lab.redpitaya
-    address = address_of(section)
-    analog.converter_overrides(lab, section)  # refuse a faulty lab file before the board is touched
-    return RedPitaya(Board(address, image_of(section), password=password, warn=warn))
+    if section.host:
+        analog.converter_overrides(lab, section)  # refuses a faulty lab file before the board is touched
+    return RedPitaya(board_of(section, image_of(section), password=password, warn=warn))

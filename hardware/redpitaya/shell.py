@@ -49,6 +49,7 @@ class Shell:
             self._pyrpl.password = None
         transport = self._transport()
         transport.auth_handler.password = None
+        transport.set_keepalive(30)  # the server ends with this connection, which is otherwise idle for hours
         transport.sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.address: str = transport.getpeername()[0]
 

@@ -9,6 +9,7 @@ import posixpath
 import re
 import shlex
 import sys
+from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -34,7 +35,7 @@ class Linux:
     """`port` is a free one that is held for the monitor server, unless the caller names it.
 
     Attributes:
-        history: every command line, in order.
+        history: the latest command lines.
         web_server, leds: whether they are on.
     """
 
@@ -42,7 +43,7 @@ class Linux:
         if release not in RELEASES:
             raise InputError(f"no virtual board has OS {release[:20]}; choose one of {', '.join(RELEASES)}")
         self.release, self.web_server, self.leds = release, True, True
-        self.history: list[str] = []
+        self.history: deque[str] = deque(maxlen=1000)
         self.files = {
             "/root/.version": release.encode(),
             "/sys/devices/soc0/soc_id": b"%#x" % (IDCODES[fpga.chip] >> 12 & 0x1F),

@@ -22,7 +22,7 @@ from ...hardware.redpitaya.image import IDCODES, parse_image
 from .board import VirtualBoard
 from .fpga import Time, virtual_image
 
-_SLICE = 1e-3  # seconds of simulated time
+_SLICE, _RTL_SLICE = 1e-3, 2e-5  # simulated seconds; a request waits for the end of one
 _PATIENCE = 60.0  # real seconds for a request, during which the logic has to be simulated
 
 
@@ -66,12 +66,14 @@ class VirtualRack:
     def run_freely(self) -> None:
         """Let time pass by itself, for hosts that sleep by the wall clock; never faster than that clock."""
 
+        step = _RTL_SLICE if isinstance(self.logic, RtlRack) else _SLICE
+
         def run() -> None:
             pause = 0.0
             while not self._closing.wait(pause):
                 began = time.monotonic()
-                self.time.sleep(_SLICE)
-                pause = max(_SLICE - (time.monotonic() - began), 1e-4)
+                self.time.sleep(step)
+                pause = max(step - (time.monotonic() - began), 1e-4)
 
         threading.Thread(target=run, name="virtual-time", daemon=True).start()
 

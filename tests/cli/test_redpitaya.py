@@ -44,7 +44,7 @@ def test_run_is_all_that_a_lab_needs(command, monkeypatch):
 
 def test_the_server_runs_on_its_own(command, monkeypatch):
     monkeypatch.delenv("REDPITAYA_PASSWORD", raising=False)
-    arguments = ["redpitaya", "virtual", "--os", "1.04", "--chip", "xc7z020", "--image", "ours.bin", "--json"]
+    arguments = ["redpitaya", "virtual", "--os", "1.04", "--chip", "xc7z020", "--write-image", "ours.bin", "--json"]
     with subprocess.Popen([sys.executable, "-m", "levitangle.cli", *arguments], stdout=subprocess.PIPE) as server:
         try:
             address = json.loads(server.stdout.readline())
@@ -52,6 +52,7 @@ def test_the_server_runs_on_its_own(command, monkeypatch):
             assert "does not run levitangle's image" in command("redpitaya", "status", "lab.toml").err
             report = command("redpitaya", "load", "lab.toml", "--json").json
             assert (report["chip"], report["os"], report["state"]) == ("xc7z020", "1.04", "idle")
+            assert command(*arguments).status == 2  # the file exists now
         finally:
             server.kill()
 

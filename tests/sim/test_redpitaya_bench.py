@@ -98,7 +98,10 @@ def test_a_lab_file_names_the_second_board(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_rtl():
+def test_the_rtl(monkeypatch):
+    """Over a link as fast as the bus: at a real link's pace, nearly all the clocks would be spent waiting for it."""
+    monkeypatch.setattr("levitangle.sim.virtual_board.monitor.REQUEST_SECONDS", 5e-6)
+    monkeypatch.setattr("levitangle.sim.virtual_board.monitor.BYTES_PER_SECOND", 1e9)
     try:
         rack = VirtualRack(rtl=True)
     except LevitangleError as error:
@@ -106,4 +109,4 @@ def test_the_rtl():
             raise
         pytest.skip(str(error))
     with rack:
-        short_acceptance(rack, AWKWARD, 0.02)
+        short_acceptance(rack, AWKWARD, 0.01)
