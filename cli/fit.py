@@ -4,13 +4,12 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
-from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from . import output
+from . import output, recordings
 
 if TYPE_CHECKING:
     from ..analysis.fit import Calibration, Temperature
@@ -41,8 +40,10 @@ class FitOptions:
 
 
 def record_in(path: Path) -> Path:
-    """A run's folder stands for its record."""
-    return path / "record.h5" if path.is_dir() else path
+    """The folder of a run, or of a live recording, stands for its record."""
+    from ..analysis import record
+
+    return record.record_in(path, note=lambda text: output.warn([text]))
 
 
 def starting_lab(experiment: "Experiment", lab: str | None, overrides: list[str]) -> "Lab":
@@ -64,7 +65,7 @@ def calibrate_records(
     from ..controller.errors import InputError
     from ..controller.storage import refuse_to_overwrite, replacing
 
-    temperature, uncertainty = _temperature(options.temperature), _share(options.gain_uncertainty)
+    temperature, uncertainty = read_temperature(options.temperature), read_share(options.gain_uncertainty)
     files = [record_in(path) for path in files]
     if out is not None:
         for path in files:
@@ -75,7 +76,8 @@ def calibrate_records(
             raise InputError(f"{out}: exists; choose another name, or add --force to write over it")
     experiments = [Experiment.load(path) for path in files]
     start = starting_lab(experiments[0], lab, overrides)
-    out = out or _new_name(start.name)
+    stem = re.sub(r"-calibrated(-\d+)?$", "", re.sub(r"[^\w.-]", "_", start.name))[:100]
+    out = out or Path(recordings.free_name(f"{stem}-calibrated", ".toml", ".png") + ".toml")
     with output.progress("Fitting") as progress:
         result = calibrate(
             experiments,
@@ -110,13 +112,7 @@ def calibrate_records(
         output.say(remark)
 
 
-def _new_name(name: str) -> Path:
-    stem = re.sub(r"-calibrated(-\d+)?$", "", re.sub(r"[^\w.-]", "_", name))[:100]
-    names = (Path(f"{stem}-calibrated{f'-{n}' if n > 1 else ''}.toml") for n in count(1))
-    return next(path for path in names if not path.exists() and not path.with_suffix(".png").exists())
-
-
-def _temperature(text: str | None) -> "Temperature | None":
+def read_temperature(text: str | None) -> "Temperature | None":
     from ..analysis.fit import Temperature
     from ..controller.errors import InputError
     from ..controller.lab import quantities
@@ -136,7 +132,7 @@ def _temperature(text: str | None) -> "Temperature | None":
     raise InputError(f'--temperature: cannot be {text[:40]!r}; give one such as "295 K" or "295 K +- 2 K"')
 
 
-def _share(text: str | None) -> float | None:
+def read_share(text: str | None) -> float | None:
     from ..controller.errors import InputError
     from ..controller.lab.schema import read_section
 

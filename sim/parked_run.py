@@ -8,9 +8,8 @@ from typing import Literal
 
 import numpy as np
 
-from ..analysis.fit.experiment import recording_in
 from ..analysis.fit.probe import PROBE_PERIODS, probe_tones
-from ..analysis.record import BYTES_PER_SAMPLE, BYTES_PER_SECOND, MOST_BURST_BYTES, Burst, Moments
+from ..analysis.record import BYTES_PER_SAMPLE, BYTES_PER_SECOND, MOST_BURST_BYTES, Burst, Moments, recording
 from ..controller.errors import LevitangleError
 from ..controller.storage import PathLike
 from ..controller.tables import GainTables
@@ -42,7 +41,7 @@ def record_parked(
     length = burst_length(supervisor, h, min(samples, samples * h * BYTES_PER_SECOND / BYTES_PER_SAMPLE) * h / 6)
     if mode == "probe":
         length = min(length, max(512, round(PROBE_PERIODS * 2 * math.pi / (tables.omega0 * h))))
-    with recording_in(mode, record, tables, supervisor.device.name) as writer:
+    with recording(record, tables, supervisor.device.name, mode) as writer:
         try:
             with loop_opened(supervisor, tables) if mode == "probe" else nullcontext():
                 if mode == "cooling":

@@ -72,7 +72,7 @@ def certify(
     run, *_ = experiments = [
         one if isinstance(one, Experiment) else Experiment.load(one) for one in (record, *calibrations)
     ]
-    if run.mode == "probe" or run.moments is None or len(run.moments.count) < 4:
+    if run.mode == "probe" or run.moments is None or len(run.moments.count) < 2:
         raise InputError("the record holds too little of a closed loop's moments; give a whole `levitangle run`")
     require_one_loop(experiments)
     lab = lab or run.tables.lab

@@ -124,13 +124,33 @@ class _Search:
     def _told(self, begin: float, end: float) -> Callable[[float], None]:
         return lambda done: self._progress(begin + (end - begin) * done)
 
-    def _climb(self, lab: Lab, records: list[Experiment], known: dict[str, float]) -> tuple[Family, Maximum]:
+    def _climb(
+        self, lab: Lab, records: list[Experiment], known: dict[str, float], rounds: int = 40
+    ) -> tuple[Family, Maximum]:
         """Without trusting the loop's steady state, which a plant that is far off may not even have."""
         family = Family(lab, self._experiments, self._in_gas)
         point = np.array([known.get(name, 0.0) for name in family.names])
         evidence = [Evidence(Prediction(one, family.lab(point)), steady=False) for one in records]
         free = self._free(family) & [not name.startswith("stray.forces") for name in family.names]
-        return family, Likelihood(family, evidence, self._told(0, 0.3)).maximise(point, free, 40, 5.0)
+        return family, Likelihood(family, evidence, self._told(0, 0.3)).maximise(point, free, rounds, 5.0)
+
+    def _signed(self, lab: Lab, probes: list[Experiment]) -> tuple[Family, Maximum]:
+        """With detector 2's sign as stated or reversed. The wrong one can fit only by moving far from the lab file."""
+        if self._holds("detectors.gain.ratio"):
+            return self._climb(lab, probes, {})
+        first, second = lab.detectors.gain
+        flipped = replace(lab, detectors=lab.detectors.model_copy(update={"gain": (first, -second)}))
+
+        def handicap(start: Lab, cost: float) -> float:
+            return cost + _BETTER * (start is flipped)
+
+        glances = [self._climb(start, probes, {}, rounds=3) for start in (lab, flipped)]
+        climbs = []
+        for family, glance in sorted(glances, key=lambda one: handicap(one[0].start, one[1].local.cost)):
+            climbs.append(self._climb(family.start, probes, dict(zip(family.names, glance.point, strict=True))))
+            if np.sum(climbs[-1][1].point ** 2) < 2 * _BETTER:
+                break
+        return min(climbs, key=lambda one: handicap(one[0].start, one[1].local.cost))
 
     def roughly(self, lab: Lab) -> tuple[Family, Maximum]:
         """On a few bursts: the detectors' relative sign, any stray resonances, and a point near the maximum."""
@@ -143,14 +163,8 @@ class _Search:
             raise InputError("every parameter is held; leave some free")
         known, probes = {}, [one for one in self._few if one.mode == "probe"]
         if probes:  # only an open loop survives a wrong sign, and it shows the frequencies best
-            family, best = self._climb(lab, probes, {})
-            if best.point @ best.point > 2 * _BETTER and not self._holds("detectors.gain.ratio"):
-                first, second = lab.detectors.gain
-                flipped = replace(lab, detectors=lab.detectors.model_copy(update={"gain": (first, -second)}))
-                other = self._climb(flipped, probes, {})
-                if other[1].local.cost < best.local.cost - _BETTER:
-                    lab, (family, best) = flipped, other
-            known = dict(zip(family.names, best.point, strict=True))
+            family, best = self._signed(lab, probes)
+            lab, known = family.start, dict(zip(family.names, best.point, strict=True))
         family, best = self._climb(lab, self._few, known)
         for _ in range(min(_MOST_NEW_RESONANCES, 8 - len(lab.detectors.resonances))):
             strays = (strongest_stray(predictions[0]) for predictions in best.local.predictions)

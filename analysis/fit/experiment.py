@@ -1,12 +1,11 @@
 """A record as the likelihood needs it: how it was taken, its bursts in pieces, and the device's estimate at each."""
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Literal, NamedTuple, Self, get_args
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -17,37 +16,22 @@ from ...controller.law import Gains
 from ...controller.model import Model
 from ...controller.periodic import close_ratio
 from ...controller.sampled import Walk, default_bins
-from ...controller.storage import PathLike, reading, replacing
+from ...controller.storage import PathLike, reading
 from ...controller.tables import GainTables
 from .. import record as record_file
-from ..record import Burst, Moments, Record, RecordWriter
+from ..record import Burst, Moments, Record
 
-Mode = Literal["entangling", "cooling", "probe"]
+_MODES = ("entangling", "cooling", "probe")
 FEWEST_SAMPLES = 2000
 _PIECE = 1 << 15
 _MOST_CLIPPED = 0.02
 _DELAY_ROOM = 0.3  # radians of the trap's motion by which the true delay may pass twice the design's
 
 
-def mode_of(path: PathLike) -> Mode:
+def mode_of(path: PathLike) -> str:
     """What the loop did while this record was taken. The modulation ran only if it was entangling."""
     with reading(path, record_file.FORMAT) as file:
-        mode = file.attrs.get("mode", "entangling")
-        if mode not in get_args(Mode):
-            raise InputError("was taken in a mode that this version does not know; upgrade levitangle")
-        return mode
-
-
-@contextmanager
-def recording_in(mode: Mode, path: PathLike, tables: GainTables, backend: str) -> Iterator[RecordWriter]:
-    """As `recording`, for a record that says its mode."""
-    import h5py
-
-    with replacing(path) as temporary:
-        with record_file.recording(temporary, tables, backend) as writer:
-            yield writer
-        with h5py.File(temporary, "r+") as file:
-            file.attrs["mode"] = mode
+        return str(file.attrs.get("mode", "entangling"))
 
 
 class Start(NamedTuple):
@@ -68,7 +52,7 @@ class Experiment:
     """
 
     tables: GainTables
-    mode: Mode
+    mode: str
     moments: Moments | None
     pieces: tuple[Burst, ...]
     lead: int
@@ -76,14 +60,17 @@ class Experiment:
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
-        record, mode = record_file.load_record(path), mode_of(path)
+        record = record_file.load_record(path)
         try:
-            return cls.of(record, mode)
+            return cls.of(record)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
 
     @classmethod
-    def of(cls, record: Record, mode: Mode = "entangling") -> Self:
+    def of(cls, record: Record) -> Self:
+        record_file.require_steady(record)
+        if record.mode not in _MODES:
+            raise InputError("was taken in a mode that this version does not know; upgrade levitangle")
         tables, h = record.tables, record.tables.sample_time
         lead = math.ceil((2 * tables.delay + _DELAY_ROOM / tables.omega0) / h) + 3
         rail, pieces, clipped, total = 0.999 * tables.signals.input_range - tables.lab.input_step, [], 0, 0
@@ -100,7 +87,7 @@ class Experiment:
                 f"{clipped / total:.0%} of its readings are clipped at the ADC's range; lower the detectors' gain or "
                 "offset, or cool further, and record again"
             )
-        experiment = cls(tables, mode, record.moments, tuple(pieces), lead, clipped / max(total, 1))
+        experiment = cls(tables, record.mode, record.moments, tuple(pieces), lead, clipped / max(total, 1))
         if experiment.samples < FEWEST_SAMPLES:
             raise InputError(
                 f"holds {experiment.samples:,} usable raw samples, and a fit needs {FEWEST_SAMPLES:,}; record for "
