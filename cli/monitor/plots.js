@@ -18,7 +18,7 @@ function draw(id, traces, x, y, shapes = []) {
     title: { text: title, standoff: 6 }, gridcolor: colour("grid"), zerolinecolor: colour("faint"), ...rest,
   });
   const layout = {
-    width: plot.clientWidth, height: plot.clientHeight, margin: { l: 58, r: 10, t: 8, b: x.title ? 38 : 32 },
+    width: plot.clientWidth, height: plot.clientHeight, margin: { l: 58, r: 10, t: 8, b: 38 },
     paper_bgcolor: "rgba(0,0,0,0)", plot_bgcolor: "rgba(0,0,0,0)", showlegend: false, uirevision: "keep the zoom",
     font: { color: colour("faint"), size: 11, family: "system-ui, sans-serif" }, xaxis: axis(x), yaxis: axis(y), shapes,
   };
@@ -57,6 +57,7 @@ export function drawView(view, steady) {
     blank("modes", why);
   }
   const spectra = view.spectra;
+  element("averages").textContent = spectra ? `mean of ${spectra.averages} bursts` : "";
   if (!spectra) {
     blank("photocurrent", "gathering data…");
     blank("innovation", why);
@@ -69,7 +70,7 @@ export function drawView(view, steady) {
   draw("photocurrent", pair(spectra.photocurrent), x(), { title: "V / √Hz", type: "log", dtick: "D2", tickformat: "~s" });
   if (spectra.innovation.length) {
     const one = line([0, frequency.at(-1)], [1, 1], "ink", { dash: "dash", width: 1 });
-    const top = Math.max(2.5, ...spectra.innovation.flat());
+    const top = Math.ceil(Math.max(2, ...spectra.innovation.flat()));
     draw("innovation", [...pair(spectra.innovation), one], x(), { title: "power / predicted", range: [0, top], zeroline: false });
   } else {
     blank("innovation", why);

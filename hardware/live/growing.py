@@ -5,6 +5,9 @@ to spare, and the library never touches the file again. Rows go into their chunk
 one small write to `filled` say that they are there. A full disk is an ordinary `OSError`, and nothing is locked.
 """
 
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -31,15 +34,13 @@ class GrowingRecord:
     """Makes the file, for moments with this many `bins`. Until it is finished, most of its 140 MB are a hole."""
 
     def __init__(self, path: Path, tables: GainTables, backend: str, mode: str, bins: int) -> None:
-        import h5py
-
         self.path, self.bins, self._filled = path, bins, np.zeros(len(_KINDS), "<i8")
         examples = (
             (Moments.of(0, np.zeros((bins, 8, 8))), max(_CHUNKS, _BINS_IN_ALL // bins)),
             (Burst(0, np.zeros((1, 2)), np.zeros((1, 2)), np.zeros(1)), _SAMPLES),
             (Event(0.0, 0, "", ""), _ROWS),
         )
-        with replacing(path) as temporary, h5py.File(temporary, "w") as file:
+        with _new_file(path) as file:
             write_header(file, tables, backend, mode)
             filled = file.create_dataset("filled", data=self._filled)
             filled.attrs.update(unit="1", meaning="how many blocks, bursts and events are written; the rest is spare")
@@ -75,7 +76,7 @@ class GrowingRecord:
         """Replace the closed file with a copy that has checksums and no spare rows, as `run` writes."""
         import h5py
 
-        with replacing(self.path) as temporary, h5py.File(self.path, "r") as old, h5py.File(temporary, "w") as new:
+        with _new_file(self.path) as new, h5py.File(self.path, "r") as old:
             new.attrs.update(old.attrs)
             for name in ("lab", "tables"):
                 old.copy(name, new)
@@ -95,6 +96,41 @@ class GrowingRecord:
         self._file.seek(offset)
         while data:
             data = data[self._file.write(data) :]
+
+
+class _Uncomplaining(io.FileIO):
+    """HDF5 can crash its process after a write has failed. So it is not told, and `failure` is raised afterwards."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any, /) -> int:
+        left = memoryview(data).cast("B")
+        try:
+            while left:
+                left = left[super().write(left) :]
+        except OSError as error:
+            self.failure = error
+        return memoryview(data).nbytes
+
+    def truncate(self, size: int | None = None, /) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = error
+            return size or 0
+
+
+@contextmanager
+def _new_file(path: Path) -> Iterator[Any]:
+    import h5py
+
+    with replacing(path) as temporary, _Uncomplaining(temporary, "w+") as raw:
+        try:
+            with h5py.File(raw, "w") as file:
+                yield file
+        finally:
+            if raw.failure is not None:
+                raise raw.failure
 
 
 def _reserve(file: Any, name: str, example: NDArray[Any], unit: str, meaning: str, rows: int) -> _Column:

@@ -23,6 +23,7 @@ from .stretch import Stretch
 from .view import View
 
 _BLOCK = 0.4  # s of wall time between readings of the moments, and at most between bursts
+_LONGEST_BURST = 1 << 14  # samples; `stop` waits while the supervisor looks for the particles in one
 _log = logging.getLogger(__name__)
 
 
@@ -74,7 +75,7 @@ class Operator:
         elif self._counting and time.monotonic() >= self._block_due:
             self._read_block()
         elif (running and now >= self._burst_due) or time.monotonic() >= self._burst_overdue:
-            samples = burst_length(self.supervisor, stretch.tables.sample_time)
+            samples = min(burst_length(self.supervisor, stretch.tables.sample_time), _LONGEST_BURST)
             self._burst_due = now + samples * BYTES_PER_SAMPLE / BYTES_PER_SECOND
             self._deliver(lambda: self.supervisor.burst(samples))
             self._burst_overdue = time.monotonic() + _BLOCK
@@ -198,7 +199,8 @@ class Operator:
     def _note(self, kind: str, text: str) -> None:
         event = Event(time.time(), self._status.sample, kind, text)
         self._events.append({"time": event.time, "kind": kind, "text": text})
-        _log.log(logging.WARNING if kind == "trip" else logging.INFO, "%s: %s", kind, text)
+        printable = "".join(filter(str.isprintable, text))
+        _log.log(logging.WARNING if kind == "trip" else logging.INFO, "%s: %s", kind, printable)
         if self.recorder is not None:
             self.recorder.note(event)
 

@@ -39,6 +39,7 @@ class Recorder:
         self._part: GrowingRecord | None = None
         self._parts, self._gaps, self._seconds, self._dropped = 0, 0, 0.0, False
         self._next_sample: int | None = None
+        self._changed, self._allowance = False, 0.0  # the stretch, since the last block; bytes left for bursts
         threading.Thread(target=self._run, args=(start,), name="recorder", daemon=True).start()
 
     def add(self, stretch: Stretch, piece: Moments | Burst) -> None:
@@ -73,8 +74,10 @@ class Recorder:
             while (item := self._queue.get()) is not None:
                 self._write(*item)
         except Exception as error:  # whatever it is, it must end only the recording
-            reason = os.strerror(error.errno) if isinstance(error, OSError) and error.errno else str(error)
-            self.error = f"the recording stopped ({reason}); the loop goes on, so free some space and record again"
+            reason = str(error)
+            if isinstance(error, OSError) and error.errno:
+                reason = f"{os.strerror(error.errno)}; free some space, and record again"
+            self.error = f"the recording stopped, and the loop goes on: {reason}"
             self.active = False
             _log.error(self.error)
             if not self.started.done():
@@ -129,7 +132,7 @@ class Recorder:
         path, previous = self.folder / f"{self._parts + 1:04d}-{stretch.mode}.h5", self._part
         self._part = GrowingRecord(path, stretch.tables, self._backend, stretch.mode, bins)
         self._retire(previous)
-        self._changed = stretch is not self._stretch or previous is None or self._changed
+        self._changed = self._changed or stretch is not self._stretch
         self._stretch, self._parts, self._allowance = stretch, self._parts + 1, _FIRST_BURST_BYTES
         self._part.add(start or Event(time.time(), self._sample, "start", stretch.mode))
 

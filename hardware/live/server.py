@@ -70,7 +70,7 @@ class Server:
         self._ended: LevitangleError | None = None
 
     def run(self, on_ready: Callable[[], None] = lambda: None, *, record: bool = False) -> None:
-        """Serve until `shut_down`, an interrupt, or a failure of the device. The modulation is parked on the way out."""
+        """Serve until `shut_down`, an interrupt or a failure of the device, and then park the modulation."""
         operator = self._operator
         with ExitStack() as stack:
             stack.callback(self._network.close)

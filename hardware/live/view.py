@@ -24,9 +24,9 @@ from .stretch import Stretch
 
 _PERIOD, _SHARE = 0.5, 0.05  # s between pictures at least, and the part of a core that they may take
 _FEWEST_GROUPS, _GROUPS, _GROUP_MEMORIES = 8, 32, 12  # of blocks, for the error bars; each outlasts the loop's memory
-_SPECTRA = 24  # that are averaged
+_SPECTRA, _UNSTEADY_SPECTRA = 64, 8  # that are averaged
 _BAND, _POINTS = 4, 512  # of the spectra, in trap frequencies; and the most points in a curve
-_MODES = np.array([[[1, 0, sign, 0], [0, 1, 0, sign]] for sign in (1, -1)]) / math.sqrt(2)
+_MODES = np.array([[[1, 0, sign, 0], [0, 1, 0, sign]] for sign in (1, -1)]) / math.sqrt(2)  # common, differential
 _log = logging.getLogger(__name__)
 
 
@@ -108,7 +108,7 @@ class Picture:
             power.append(_periodogram(filter_burst(self.stretch.gains, signals.bias, whole).white, points))
         frequency = np.fft.rfftfreq(points, tables.sample_time)
         shown = slice(2, min(_POINTS, max(16, int(np.searchsorted(frequency, _BAND * tables.omega0 / math.tau)))))
-        self._spectra = min(self._spectra + 1, _SPECTRA)
+        self._spectra = min(self._spectra + 1, _SPECTRA if self.stretch.steady else _UNSTEADY_SPECTRA)
         self._power = mean = self._power + (np.hstack(power)[shown] - self._power) / self._spectra
         self._drawn["spectra"] = {
             "frequency_hz": _listed(frequency[shown]),

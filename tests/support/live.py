@@ -6,7 +6,8 @@ import subprocess
 import sys
 import threading
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from itertools import pairwise
 from types import SimpleNamespace
 
 import zmq
@@ -22,7 +23,7 @@ from levitangle.sim.emulation import BenchEmulation
 @contextmanager
 def served(tables, data, *, rig=None, keys=None, share=0.3):
     """A server on a thread. Gives its `port`, `client`, `device` and `server`, and the `error` that ended it."""
-    with rig or simulated_rig(1) as (device, bench):
+    with nullcontext(rig) if rig else simulated_rig(1) as (device, bench):
         network, ready = Network("127.0.0.1", 0, keys), threading.Event()
         server = Server(device, tables, network, data, share=share, emulation=bench and BenchEmulation(bench))
         live = SimpleNamespace(port=network.port, client=Client(network.port), device=device, server=server, error=None)
@@ -131,4 +132,4 @@ def unreported_samples(records):
     for moments in (one.moments for one in records if one.moments is not None):
         spans += zip(moments.first_sample.tolist(), moments.count.sum(axis=1).round().astype(int).tolist(), strict=True)
     spans.sort()
-    return sum(abs(after[0] - sum(before)) for before, after in zip(spans, spans[1:], strict=False))
+    return sum(abs(after[0] - sum(before)) for before, after in pairwise(spans))
