@@ -15,7 +15,7 @@ from amaranth import Array, Cat, Const, Module, Mux, Signal, signed
 from amaranth.lib import data, wiring
 from amaranth.lib.wiring import In, Out
 
-from ..primitives import saturate
+from ..primitives import delayed, saturate
 from . import formats as f
 
 _SUM_BITS = 46
@@ -77,19 +77,14 @@ class Dynamics(wiring.Component):
         m.d.sync += held[1].eq(waiting)
         return held
 
-    def _chain(self, m: Module, operands: list[Any]) -> Signal:
-        """Widths are exact, since Yosys miscompiles a padded product."""
+    def _chain(self, m: Module, operands: list[Any]) -> Any:
+        """Widths are exact, since Yosys miscompiles a padded product or sum."""
         total = Cat(Const(1 << (_ROUNDED - 1), f.CONSTANT_SHIFT), self.coefficients[f.CONSTANT]).as_signed()
         for column, operand in enumerate(operands):
-            term = operand * self.coefficients[column]
-            product = Signal(term.shape(), name=f"product{column}")
-            following = Signal(signed(_SUM_BITS), name=f"total{column}")
-            m.d.sync += [product.eq(term), following.eq(total + product)]
-            total = following
-        assert isinstance(total, Signal)
+            total = delayed(m, (total + delayed(m, operand * self.coefficients[column]))[:_SUM_BITS].as_signed())
         return total
 
-    def _update(self, m: Module, at: Signal, total: Signal) -> None:
+    def _update(self, m: Module, at: Signal, total: Any) -> None:
         kicked, kicking, moving = Signal.like(self.kick_number), Signal(), Signal(f.STATES)
         with m.If(at[1]):
             present = Cat(

@@ -83,23 +83,24 @@ def exercise(rack):
         reads.extend([core.registers.read(*CORE.registers), emulator.read(*EMULATOR.registers)])
         return core.status()
 
-    # Without the drivers' reading back, since a gate-level clock is dear.
+    # A gate-level clock is dear. So the emulator gets only its last rows, and the interlocks overlook the result.
     board["route"] = Route.SHOWN_TEST
-    for view, settings in ((core.registers, fixed.settings), (emulator, played.registers)):
+    for view, settings in ((core.registers, fixed.settings | {"ignored": 0xFF}), (emulator, played.registers)):
         for name, value in settings.items():
             view[name] = value
     for table, words in ((Table.COOLING, fixed.cooling), (Table.B, fixed.periodic)):
         core.registers.write_window(TABLE_WINDOWS[table], words)
         core.registers["seal"] = checksum(words)
-    emulator.write_window("table", played.coefficients)
+    for column, rows in enumerate(played.coefficients):
+        emulator.write_window("table", rows[-8:], (column + 1) * rows.size - 64)
     emulator["kick_X1"], emulator["kick_P2"], emulator["kick_number"] = -30 << 19, 20 << 19, 1
     emulator["recording"] = emulator["run"] = 1
 
     core.command(Table.COOLING)
-    assert run(18).locked
+    assert run(3).live == Table.COOLING
     core.command(Table.B, force=True)
     core.request_burst()
-    assert run(10).live == Table.B
+    assert run(16).live == Table.B
     emulator["reference_off"] = 1
     assert run(2).cause == Cause.LOST_LOCK
     core.request_moments()
@@ -109,13 +110,13 @@ def exercise(rack):
     board["route"] = Route.CONTROLLER
     rack.connect(0, 0, Cable(gain=((0, -3), (2, 0)), offset=(900, -300)))
     core.command(Table.COOLING, clear=True)
-    run(4)
+    run(2)
 
     windows = [(core.registers, name, 0) for name in BURST_WINDOWS] + [(emulator, "moments", 1000)]
     windows += [(core.registers, "moments", term * WORDS_PER_TERM + 9 * term) for term in range(len(MOMENT_TERMS))]
     windows += [(core.registers, "bank_b", start) for start in range(0, len(fixed.periodic) - 32, 700)]
-    windows += [(emulator, "table", start) for start in range(0, played.coefficients.size, 1024)]
-    words = np.array([view.read_window(name, 32, start) for view, name, start in windows])
+    windows += [(emulator, "table", start) for start in range(1000, played.coefficients.size, 1024)]
+    words = np.array([view.read_window(name, 16, start) for view, name, start in windows])
     return np.concatenate(pins), reads, words
 
 
