@@ -16,8 +16,8 @@ PRESETS = ("paper-attractive", "paper-repulsive", "best-attractive", "fast-trap"
 
 
 def main(duration: float = 0.1) -> None:
-    print("| preset | mean E_N, floating point | lost, simulated | lost, exact covariance | twin's time over float's |")
-    print("|---|---|---|---|---|")
+    print("| preset | mean E_N lost, simulated | by the exact covariance | twin's time over float's |")
+    print("|---|---|---|---|")
     for preset in PRESETS:
         tables, means, seconds = design(load_lab(preset)), [], []
         for kind in (FloatEngine, FixedEngine):
@@ -25,7 +25,7 @@ def main(duration: float = 0.1) -> None:
             engine, start = kind(tables), time.process_time()
             means.append(simulate(tables, duration, engine=engine).unconditional.mean)
             seconds.append(time.process_time() - start)
-        cells = f"{means[0]:+.4f}", f"{means[0] - means[1]:+.6f}", f"{quantise(tables).cost:+.6f}"
+        cells = f"{means[0] - means[1]:+.6f}", f"{quantise(tables).cost:+.6f}"
         print(f"| {preset} | {' | '.join(cells)} | {seconds[1] / seconds[0]:.1f} |", flush=True)
 
 

@@ -123,8 +123,8 @@ def limits_for(tables: GainTables) -> Limits:
     # A filter that starts from nothing, or meets a kick, also shows a growing energy, but only until it has caught up.
     correction = np.einsum("ij,ji->i", cooling.kalman[0], cooling.observation[0])[[0, 2]].min()
     lag = min(1000, math.ceil(2 / (max(correction, 1e-12) * window)))  # its time constant, in windows
-    bounds = [*dead.tolist(), *noisy.tolist(), float(window * cold), float(window * hot)]
-    return Limits(window, window // 8, window // 2, *bounds, 2 + 2 * lag, 16 + 6 * lag)
+    levels = float(dead[0]), float(dead[1]), float(noisy[0]), float(noisy[1]), float(window * cold), float(window * hot)
+    return Limits(window, window // 8, window // 2, *levels, 2 + 2 * lag, 16 + 6 * lag)
 
 
 CALM, GROWTH, PEAK = range(3)  # entries of the policy's memory, which starts as zeros

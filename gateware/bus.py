@@ -1,5 +1,8 @@
 """The system bus, and the gateware of a block of registers."""
 
+# Amaranth has no type annotations, and what pyright infers of it is wrong.
+# pyright: reportAttributeAccessIssue=false, reportGeneralTypeIssues=false, reportOperatorIssue=false
+
 from typing import Any
 
 from amaranth import Cat, Const, Module, Mux, Shape, Signal
@@ -92,7 +95,7 @@ class RegisterFile(wiring.Component):
             with m.If(any_of(wide)):
                 m.d.sync += frozen.eq(any_of(high_words))
 
-        answers = [word]
+        answers: list[Any] = [word]
         for name, window in block.windows.items():
             port = self.windows[name]
             m.d.comb += port.selected.eq(self._word[len(port.index) :] == window.offset // (4 * window.words))

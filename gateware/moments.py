@@ -1,5 +1,8 @@
 """Sums of products by phase, kept without gaps: one bank adds up while the host reads the other."""
 
+# Amaranth has no type annotations, and what pyright infers of it is wrong.
+# pyright: reportAttributeAccessIssue=false, reportGeneralTypeIssues=false, reportOperatorIssue=false
+
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,5 +1,8 @@
 """The core's rhythm. Every pipeline is timed from `tick`, the clock that shows a sample's last ADC word."""
 
+# Amaranth has no type annotations, and what pyright infers of it is wrong.
+# pyright: reportAttributeAccessIssue=false, reportGeneralTypeIssues=false, reportOperatorIssue=false
+
 from typing import Any
 
 from amaranth import Cat, Elaboratable, Module, Mux, Signal

@@ -31,12 +31,13 @@ def resampled(gains: Gains) -> Gains:
     return Gains(**moved | {"offset_slope": moved["offset_slope"] * bins / f.BINS})
 
 
-def matrix(gains: Gains, build: f.Build) -> Array:
+def matrix(gains: Gains, fraction: float, build: f.Build) -> Array:
     """All the rows against all the operands, in the law's own units; (bin, row, operand).
 
-    Three things are simplified. The two forces that act during a sample become their mean over it. The taps between
-    the newest and the oldest become their mean. The innovation, which only the records and the interlocks read,
-    leaves out the force's effect within one sample.
+    `fraction` is the delay's part of a sample. Three things are simplified. The two forces that act during a sample
+    become their mean over it. The taps between the newest and the oldest become their mean, and the oldest output is
+    interpolated from the newest and the acting force. The innovation, which only the records and the interlocks
+    read, leaves out the force's effect within one sample.
     """
     bins, n, _ = gains.transition.shape
     rows = np.zeros((bins, build.states + 4, f.LANES * (build.state_slots + 2)))
@@ -50,7 +51,9 @@ def matrix(gains: Gains, build: f.Build) -> Array:
 
     outputs[..., _NEWEST] = -gains.taps[:, 0]
     if gains.taps.shape[1] > 1:
-        outputs[..., _ACTING] -= gains.taps[:, -1]
+        share = fraction / (gains.taps.shape[1] - 1 + fraction)
+        outputs[..., _ACTING] -= (1 - share) * gains.taps[:, -1]
+        outputs[..., _NEWEST] -= share * gains.taps[:, -1]
     if gains.taps.shape[1] > 2:
         outputs[..., _FLIGHT] = -gains.taps[:, 1:-1].mean(axis=1)
     innovations[..., own] = -gains.observation

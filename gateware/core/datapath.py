@@ -10,6 +10,9 @@ For four states, in clocks after the tick:
 The new x is picked in clock 6 and the new output in clock 7, just when a step that began at clock 4 needs them.
 """
 
+# Amaranth has no type annotations, and what pyright infers of it is wrong.
+# pyright: reportAttributeAccessIssue=false, reportGeneralTypeIssues=false, reportOperatorIssue=false
+
 from typing import Any
 
 from amaranth import Cat, Const, Elaboratable, Module, Mux, Signal, signed

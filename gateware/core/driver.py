@@ -45,7 +45,7 @@ class CoreMoments(NamedTuple):
     tables: frozenset[Table]
     first_sample: int
     phase: Array
-    count: Array
+    count: Array  # pyright: ignore[reportIncompatibleMethodOverride]
     total: Array
     products: Array
     innovation_power: Array
@@ -196,7 +196,7 @@ class Driver:
             first_sample=r["burst_first"],
             photocurrent=(words << spare >> spare) * fixed.units.reading,
             output=(words >> f.READING_BITS) * fixed.units.output + fixed.wiring.output_offset,
-            phase=(phase - 0.5 / f.BINS) % 1,
+            phase=np.asarray(phase - 0.5 / f.BINS, float) % 1,
         )
 
     def _set(self, settings: dict[str, int]) -> None:

@@ -1,5 +1,8 @@
 """From the ADC's words to the operand y: the mean over the sample, trimmed, less the tabulated offset."""
 
+# Amaranth has no type annotations, and what pyright infers of it is wrong.
+# pyright: reportAttributeAccessIssue=false, reportGeneralTypeIssues=false, reportOperatorIssue=false
+
 from typing import Any
 
 from amaranth import Cat, Const, Elaboratable, Module, Mux, Signal, signed

@@ -1,5 +1,8 @@
 """The phase of the modulation: its accumulator, its lock to a reference, and the lines that carry it out."""
 
+# Amaranth has no type annotations, and what pyright infers of it is wrong.
+# pyright: reportAttributeAccessIssue=false, reportGeneralTypeIssues=false, reportOperatorIssue=false
+
 from typing import Any
 
 from amaranth import Cat, Elaboratable, Module, Mux, Signal, signed

@@ -1,5 +1,8 @@
 """What becomes of an output: it is padded on its way to the DAC, and comes back as the force that acts."""
 
+# Amaranth has no type annotations, and what pyright infers of it is wrong.
+# pyright: reportAttributeAccessIssue=false, reportGeneralTypeIssues=false, reportOperatorIssue=false
+
 from typing import Any
 
 from amaranth import Cat, Const, Elaboratable, Module, Mux, Signal, signed

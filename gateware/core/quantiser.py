@@ -75,7 +75,8 @@ def quantise(
     settings |= w.level_settings(tables, wiring, units.reading) | w.phase_settings(tables, wiring)
     drive, swing = _drive(tables)
     laws = (tables.cooling, c.resampled(tables.periodic))
-    matrices = [c.matrix(gains, build) for gains in laws]
+    fraction = settings["delay_fraction"] / 2**f.FRACTION_POINT
+    matrices = [c.matrix(gains, fraction, build) for gains in laws]
     if not all(np.isfinite(rows).all() for rows in matrices):
         raise InputError("the gain tables hold numbers that are not finite; make them again with `levitangle design`")
     largest = np.abs(np.concatenate(matrices)).max(axis=0)
@@ -88,7 +89,6 @@ def quantise(
         raise InputError("the new gains or drive outgrow the scales of those running; stop the loop, then load them")
     _check_ranges(tables, largest * factors, units)
     counts = [c.rounded(rows * factors, build) for rows in matrices]
-    fraction = settings["delay_fraction"] / 2**f.FRACTION_POINT
     cost = _recheck(tables, *(c.as_gains(a / factors, b, fraction) for a, b in zip(counts, laws, strict=True)))
 
     cooling, periodic = (np.hstack([c.words(a, build), _offsets(b, units)]) for a, b in zip(counts, laws, strict=True))

@@ -1,5 +1,8 @@
 """What the core keeps for the host: moments by phase, and bursts of raw samples with their probe."""
 
+# Amaranth has no type annotations, and what pyright infers of it is wrong.
+# pyright: reportAttributeAccessIssue=false, reportGeneralTypeIssues=false, reportOperatorIssue=false
+
 from typing import Any
 
 from amaranth import Cat, Const, Elaboratable, Module, Mux, Signal, signed

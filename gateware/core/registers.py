@@ -33,7 +33,7 @@ def _both(name: str, width: int, meaning: str, **options: Any) -> Iterator[Regis
 
 
 _SETTING: dict[str, Any] = {"writable": True, "guard": RUNNING}
-_LEVEL = _SETTING | {"signed": True}
+_LEVEL: dict[str, Any] = _SETTING | {"signed": True}
 _LIMIT: dict[str, Any] = {"writable": True, "guard": MODULATING}
 _POWER_BITS, _ENERGY_BITS = 35 + WINDOW_BITS, 44 + WINDOW_BITS
 

@@ -1,5 +1,8 @@
 """Which table is live. It changes only at a tick, and by one rule at a time, the trips first."""
 
+# Amaranth has no type annotations, and what pyright infers of it is wrong.
+# pyright: reportAttributeAccessIssue=false, reportGeneralTypeIssues=false, reportOperatorIssue=false
+
 from typing import Any
 
 from amaranth import Cat, Elaboratable, Module, Mux, Signal

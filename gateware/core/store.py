@@ -1,5 +1,8 @@
 """The tables: two periodic banks in block RAM, the cooling gains in registers, and the rules for writing them."""
 
+# Amaranth has no type annotations, and what pyright infers of it is wrong.
+# pyright: reportAttributeAccessIssue=false, reportGeneralTypeIssues=false, reportOperatorIssue=false
+
 from collections.abc import Sequence
 from typing import Any
 

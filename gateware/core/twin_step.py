@@ -3,6 +3,7 @@
 The parts have the names of the gateware's modules. Nothing here allocates, so other kernels can call `step`.
 """
 
+from collections import namedtuple
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -19,7 +20,7 @@ Integers: TypeAlias = NDArray[np.int64]
 
 def _numbered(*names: str) -> Any:
     """A named tuple of indices, which kernels see as constants."""
-    return NamedTuple("Indices", [(name, int) for name in names])(*range(len(names)))
+    return namedtuple("Indices", names)(*range(len(names)))
 
 
 R = _numbered(*CORE.registers)
@@ -45,8 +46,8 @@ _TERMS = len(f.MOMENT_TERMS)
 class TwinState(NamedTuple):
     """One core, as kernels take it."""
 
-    registers: Integers  # indexed by R
-    memory: Integers  # indexed by M
+    registers: Any  # indexed by R
+    memory: Any  # indexed by M
     tables: NDArray[np.int32]  # (table, bin, word); the cooling table is in bin 0
     rates: Integers  # (table)
     totals: Integers  # the states, with the bits after the point
@@ -75,7 +76,7 @@ def _half(core: TwinState, point: int) -> int:
 
 
 @inlined
-def _dot(words: Any, at: int, operands: Integers, first: int, count: int) -> int:
+def _dot(words: Any, at: int, operands: Any, first: int, count: int) -> int:
     total = 0
     for slot in range(0, count, f.LANES):
         for lane in range(f.LANES):

@@ -1,5 +1,8 @@
 """The interlock policy of `controller/interlock.py`, in logic."""
 
+# Amaranth has no type annotations, and what pyright infers of it is wrong.
+# pyright: reportAttributeAccessIssue=false, reportGeneralTypeIssues=false, reportOperatorIssue=false
+
 from typing import Any
 
 from amaranth import Cat, Elaboratable, Module, Mux, Signal

@@ -18,12 +18,12 @@ from levitangle.gateware.tools.synthesis import run_yosys
 pytestmark = pytest.mark.slow
 
 
-def within_limits(m, core, margin=0):
+def within_limits(m, core, strictly=0):
     """Each DAC word lies within the limits of the clock before, if those are in order."""
     claims = []
     for k, dac in enumerate(core.dac):
         low, high = (delayed(m, core.registers[f"{name}_{k + 1}"]) for name in ("minimum", "maximum"))
-        claims.append((low > high) | ((low <= dac) & (dac <= high - margin)))
+        claims.append((low > high) | ((low <= dac) & (dac <= high) & ~(strictly & (dac == high))))
     return Cat(claims).all()
 
 
@@ -46,7 +46,7 @@ def guarded(m, core):
 
 
 def tight(m, core):
-    return within_limits(m, core, margin=delayed(m, Const(1)))
+    return within_limits(m, core, strictly=delayed(m, Const(1)))
 
 
 def never_entangles_unlocked(m, core):

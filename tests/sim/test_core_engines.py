@@ -39,9 +39,13 @@ def trace_of(engine, tables, samples):
     ],
 )
 def test_the_twin_follows_the_floating_point_loop_sample_by_sample(lab):
-    fixed, exact = (trace_of(engine, designed(*lab), 10_000) for engine in (FixedEngine, FloatEngine))
-    for part in (ESTIMATE, INNOVATION, OUTPUT):
-        assert np.sqrt(np.mean((fixed - exact)[5000:, part] ** 2)) < 0.01 * exact[5000:, part].std()
+    """To 1%; the outputs also carry the error of interpolating the oldest output in flight."""
+    tables = designed(*lab)
+    fixed, exact = (trace_of(engine, tables, 10_000)[5000:] for engine in (FixedEngine, FloatEngine))
+    oldest_tap = np.abs(tables.periodic.taps[:, 1:][:, -1:]).max(initial=0)
+    interpolation = oldest_tap * np.diff(exact[:, OUTPUT], axis=0).std()
+    for part, allowance in ((ESTIMATE, 0), (INNOVATION, 0), (OUTPUT, interpolation)):
+        assert np.sqrt(np.mean((fixed - exact)[:, part] ** 2)) < 0.01 * exact[:, part].std() + allowance
 
 
 def test_the_rtl_closes_the_loop_exactly_as_the_twin_does():
