@@ -51,7 +51,7 @@ def filter_burst(gains: Gains, bias: Array, burst: Burst, *, phase_bins: int = 1
     first = min(taps + 1 + n, len(phase))  # after the forces in flight, and the samples that fix the start
     root = np.linalg.cholesky(gains.innovation_covariance)
     closed = gains.transition - gains.kalman[:, :, :channels] @ gains.observation[:, :channels]
-    tables = tuple(
+    expect, advance, whiten, driven = (
         np.ascontiguousarray(table, dtype=float)
         for table in (
             np.concatenate([gains.observation, gains.feedthrough, np.stack([gains.offset_slope, gains.offset], 2)], 2),
@@ -65,7 +65,9 @@ def filter_burst(gains: Gains, bias: Array, burst: Burst, *, phase_bins: int = 1
     vectors, matrices = np.zeros((5, n + 6)), np.zeros((3, n, n + 1))
     heard = np.abs(gains.kalman[:, :, 0]).max(axis=0)  # one channel may never hear of some states
     matrices[0, :, :n] = np.diag((heard > 1e-12 * heard.max()) | (channels == 2))
-    settled, logarithm = _run(*tables, taps, readings, outputs, phase, white, estimate, sums, vectors, matrices)
+    settled, logarithm = _run(
+        expect, advance, whiten, driven, taps, readings, outputs, phase, white, estimate, sums, vectors, matrices
+    )
     sums += np.triu(sums, 1).mT
     kept = np.r_[: 1 + channels, 3 : 3 + n]
     return Pass(first, white, estimate, max(0, settled - first), sums[:, kept][:, :, kept], logarithm)

@@ -131,8 +131,8 @@ def _band_sums(white: Array, band: float) -> tuple[np.ndarray, Array]:
     return power, np.bincount(index, minlength=_BANDS).astype(float)
 
 
-def _chance(chi_squared: float, freedom: float) -> float:
-    return float(special.chdtrc(freedom, max(chi_squared, 0.0)))
+def _chance(chi_squared: Array | float, freedom: float) -> float:
+    return float(special.chdtrc(freedom, np.maximum(chi_squared, 0.0)))
 
 
 def _divergence(covariance: np.ndarray) -> Array:

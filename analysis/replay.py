@@ -17,7 +17,7 @@ from ..controller.sampled import SampledLoop
 from ..controller.tables import GainTables
 from .filter_pass import Pass, filter_burst
 from .innovations import InnovationReport, band_that_matters, check_passes, fastest_band, phase_bins
-from .record import Burst, Record
+from .record import Burst, Record, require_steady
 from .traces import Trace
 
 _LONGEST = 1 << 20  # samples in one pass
@@ -41,11 +41,10 @@ class Replay:
     settled: int
 
 
-def replay_record(
-    record: Record, tables: GainTables, modulated: bool, progress: Callable[[float], None] = lambda done: None
-) -> Replay:
+def replay_record(record: Record, tables: GainTables, progress: Callable[[float], None] = lambda done: None) -> Replay:
     """Run `tables` over a record's bursts, with the outputs and phases that it holds."""
-    taken = record.tables
+    require_steady(record)
+    taken, modulated = record.tables, record.mode == "entangling"
     if abs(tables.sample_time / taken.sample_time - 1) > 1e-6:
         raise InputError(f'the record has another sample time; add --set "loop.sample_time={taken.sample_time:.9g} s"')
     if modulated and abs(tables.drive.period / taken.drive.period - 1) > 1e-3:

@@ -21,25 +21,23 @@ from support.recordings import synthetic, trace_of
 RATE = 2.5e6
 MODES = [(61.8e3, 1000, (16e-3, 2e-3)), (149.8e3, 750, (8e-3, 0)), (166e3, 1000, (1e-3, 5e-3))]
 CHILD = """
-import sys, time, tracemalloc
+import pathlib, sys, time
 from levitangle.cli import main
-if sys.argv[1] == "memory":
-    tracemalloc.start()
-status = main(sys.argv[2:])
-print(time.process_time(), tracemalloc.get_traced_memory()[1])
+status, process = main(sys.argv[1:]), pathlib.Path("/proc/self/status")
+print(time.process_time(), process.read_text().partition("VmHWM:")[2].split()[0] if process.exists() else "nan")
 sys.exit(status)
 """
 
 
-def calibrate(file: Path, measure: str) -> tuple[float, float, float]:
-    """Wall seconds, CPU seconds, and the peak of allocated bytes if `measure` is "memory"."""
-    command = [sys.executable, "-c", CHILD, measure, "calibrate", file.name, "--rate", str(RATE), "--json"]
+def calibrate(file: Path) -> tuple[float, float, float]:
+    """Wall seconds, CPU seconds, and the peak of resident bytes, which only Linux gives."""
+    command = [sys.executable, "-c", CHILD, "calibrate", file.name, "--rate", str(RATE), "--json"]
     start = time.perf_counter()
     report, usage = subprocess.run(command, cwd=file.parent, capture_output=True, check=True).stdout.splitlines()
     found = [mode["frequency_hz"] for mode in json.loads(report)["modes"]]
     np.testing.assert_allclose(found, [mode[0] for mode in MODES], rtol=1e-3)
     cpu, memory = map(float, usage.split())
-    return time.perf_counter() - start, cpu, memory
+    return time.perf_counter() - start, cpu, 1024 * memory
 
 
 def speed(csv: bool) -> bool:
@@ -48,12 +46,12 @@ def speed(csv: bool) -> bool:
     with tempfile.TemporaryDirectory() as folder:
         for samples in (2_500_000, 10**7):
             np.save(file := Path(folder, "trace.npy"), volts[:samples])
-            (wall, cpu, _), memory = calibrate(file, "time"), calibrate(file, "memory")[2]
+            wall, cpu, memory = calibrate(file)
             print(f"NPY, {samples:>10,} samples: {wall:5.1f} s, {cpu:5.1f} s of CPU, {memory / 1e6:4.0f} MB")
             results.append((wall, cpu, memory))
         if csv:
             np.savetxt(file := Path(folder, "trace.csv"), volts, "%.6f", ",", header="CH1 (V),CH2 (V)", comments="")
-            wall, cpu, _ = calibrate(file, "time")
+            wall, cpu, _ = calibrate(file)
             print(f"CSV, {len(volts):>10,} samples: {wall:5.1f} s, {cpu:5.1f} s of CPU")
     (_, few_cpu, few_memory), (_, cpu, memory) = results
     return all(

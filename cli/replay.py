@@ -97,8 +97,7 @@ def _load(source: str, overrides: list[str]) -> tuple["Lab", "GainTables | None"
 
 
 def _of_record(path: Path, source: str | None, overrides: list[str]) -> "Replay":
-    from ..analysis import load_record
-    from ..analysis.fit.experiment import mode_of
+    from ..analysis.record import load_record
     from ..analysis.replay import replay_record
     from ..controller import design
     from ..controller.lab.load import parse_lab
@@ -110,7 +109,7 @@ def _of_record(path: Path, source: str | None, overrides: list[str]) -> "Replay"
     else:
         lab, tables = _load(source, overrides)
     with output.progress("Filtering") as progress:
-        return replay_record(record, tables or design(lab), mode_of(path) == "entangling", progress)
+        return replay_record(record, tables or design(lab), progress)
 
 
 def _save_estimate(result: "Replay", path: Path) -> None:

@@ -61,7 +61,7 @@ class Shape:
     def bases(self, frequency: Array) -> tuple[Array, Array]:
         """The floor's and the tilt's polynomials, each (term, frequency)."""
         place = 2 * np.log(frequency / self.low) / math.log(self.high / self.low) - 1
-        terms = legvander(place, max(self.floor_degree, self.tilt_degree)).T
+        terms = legvander(place, max(self.floor_degree, self.tilt_degree)).T.astype(float)
         return terms[: self.floor_degree + 1], terms[1 : self.tilt_degree + 1]
 
 

@@ -4,7 +4,6 @@ Frequencies here count spectral lines. Densities are one-sided, per Hz.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,7 +17,8 @@ TAPER = 0.1  # the share of a segment under the window's cosine ends
 _LONGEST = 1 << 24  # samples in a segment
 
 
-class Bins(NamedTuple):
+@dataclass(frozen=True)
+class Bins:
     centre: Array
     power: Array  # (channel, bin)
     count: Array  # of independent lines in each
@@ -77,7 +77,10 @@ def periodogram(trace: Trace) -> Periodogram:
     for stretch in trace.stretches:
         for begin in range(0, len(stretch) - length + 1, length):
             columns = stretch[begin : begin + length].T
-            parts = [np.asarray(fft.rfft((column - column.mean()) * window, size))[:lines] for column in columns]
+            parts = [
+                np.asarray(fft.rfft((column - column.mean()) * window, size), np.complex128)[:lines]
+                for column in columns
+            ]
             for total, part in zip(power, parts, strict=True):
                 total += part.real**2 + part.imag**2
             if cross is not None:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...controller.compiled import Array
 from .periodogram import FIRST_LINE, TAPER, Periodogram
@@ -23,7 +24,7 @@ class Bump(NamedTuple):
     channel: int
 
 
-def evidence(high: Array, high_count: Array | float, low: Array, low_count: Array | float) -> Array:
+def evidence(high: Array, high_count: Array | float, low: Array | float, low_count: Array | float) -> Array:
     """ln of the likelihood ratio for two levels against one; 0 unless `high` is the higher."""
     common = (high * high_count + low * low_count) / (high_count + low_count)
     return (high > low) * (high_count * surprise(high / common) + low_count * surprise(low / common))
@@ -113,7 +114,7 @@ def tone_at(spectrum: Periodogram, bump: Bump, heed_skirts: bool = True) -> Tone
     """None if the bump is wider than a pure tone, or has the skirts that a wandering phase gives a mode."""
     power, middle = spectrum.power[bump.channel], round(bump.centre)
 
-    def sides(top: int, near: int, far: int) -> Array:
+    def sides(top: int, near: int, far: int) -> NDArray[np.intp]:
         lines = np.r_[max(FIRST_LINE, top - far) : max(0, top - near), top + near + 1 : min(len(power), top + far + 1)]
         return lines[spectrum.used[lines]]
 

@@ -33,7 +33,9 @@ def _is_misshapen(spectrum: Periodogram, group: Group, k: int) -> bool:
     peak, shape, others = group.peaks[k], group.shape, group.peaks[:k] + group.peaks[k + 1 :]
     if peak.width > peak.centre or not shape.low + 1 < peak.centre < shape.high - 1:
         return True
-    below, top, above = group.density(np.clip(peak.centre + peak.width * np.arange(-1, 2), shape.low, shape.high)).T
+    below, top, above = group.density(
+        np.clip(peak.centre + peak.width * np.array([-1.0, 0.0, 1.0]), shape.low, shape.high)
+    ).T
     if peak.width > peak.centre / 10 and np.all(top < np.maximum(below, above)):
         return True
     return any(abs(other.centre - peak.centre) < max(6, 0.35 * (other.width + peak.width)) for other in others)
@@ -48,8 +50,8 @@ def _is_made_of_tones(spectrum: Periodogram, group: Group, k: int) -> bool:
     lines = np.arange(round(low), round(high))[: 1 << 16]
     if len(lines := lines[spectrum.used[lines]]) < WIDEST_TONE:
         return True
-    density = group.density(lines)
-    raised = -np.log(np.maximum(1 - group.parts(lines)[0][k] / density, 1e-15)).mean(axis=1)
+    density = group.density(frequency := lines.astype(float))
+    raised = -np.log(np.maximum(1 - group.parts(frequency)[0][k] / density, 1e-15)).mean(axis=1)
     channel, count = np.argmax(raised), spectrum.weight
     lack = special.digamma(count) - math.log(count) - np.log(spectrum.power[channel, lines] / density[channel]).mean()
     return bool(lack > max(0.5 * raised[channel], 3.5 * math.sqrt(special.polygamma(1, count) / len(lines))))

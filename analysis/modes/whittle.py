@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.optimize import least_squares
 
 from ...controller.compiled import Array
@@ -62,7 +63,7 @@ def maximise(spectrum: Spectrum, bins: Bins, start: Array, bounds: tuple[Array, 
     return Solution(found.x, float(np.sum(bins.count * surprise(bins.power / density))), density, slopes, stiffness)
 
 
-def misfit(bins: Bins, density: Array, chosen: Array | slice = slice(None)) -> float:
+def misfit(bins: Bins, density: Array, chosen: NDArray[np.bool_] | slice = slice(None)) -> float:
     """The chosen bins' chi-squared per bin, less three standard deviations, and at least 1."""
     count, terms = bins.count[chosen], surprise(bins.power / density)[:, chosen]
     if not terms.size:
