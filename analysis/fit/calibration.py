@@ -26,6 +26,7 @@ from .strays import strongest_stray
 Status = Literal["fitted", "fitted only together with others", "no sign of a change", "not fixed by the data", "held"]
 MISFIT = 1e-3  # the p-value under which the fitted model is said not to fit
 _FIRST_SAMPLES, _SECOND_SAMPLES = 40_000, 400_000  # of each record, while far from the maximum
+_TESTED_SAMPLES = 2_000_000
 _SURE, _SEEN = 3.5, 2.5  # standard errors: to trust a vague parameter, and to take on a flaw
 _BETTER = 15  # of ln(likelihood), for a reversed detector or one more resonance
 _MOST_NEW_RESONANCES = 3
@@ -91,7 +92,7 @@ def calibrate(
             "it is only an upper bound, so measure the length scale before certifying"
         )
     final = scale.rescaled(plant, factor, lab if temperature is not None else None)
-    after = tuple(Prediction(one, final).innovations() for one in experiments)
+    after = tuple(Prediction(one.thinned(_TESTED_SAMPLES), final).innovations() for one in experiments)
     notes += [
         f"the fitted model does not fit record {k} (p = {report.p_value:.1g}): {report.worst.finding}; the lab file "
         "lacks something, such as a bandwidth, or starts too far off"
@@ -103,7 +104,7 @@ def calibrate(
         calibrated = parse_lab(text, lab.name)
     except InputError as error:
         raise LevitangleError(f"the fit ended on no possible plant ({error}); start from a nearer lab file") from None
-    before = tuple(Prediction(one, lab).innovations() for one in experiments)
+    before = tuple(Prediction(one.thinned(_SECOND_SAMPLES), lab).innovations() for one in experiments)
     estimates = tuple(_estimates(family, whole, maximum, statuses, factor))
     return Calibration(calibrated, estimates, before, after, tuple(one.mode for one in experiments), tuple(notes))
 
@@ -189,7 +190,8 @@ class _Search:
             ]
             return Likelihood(family, evidence, self._told(begin, end))
 
-        whole = likelihood(_SECOND_SAMPLES, 0.3, 0.6).maximise(point, free, 12)
+        some = likelihood(_SECOND_SAMPLES, 0.3, 0.6)
+        whole = some.maximise(point, free, 12)
         point = np.clip(whole.point, *family.bounds)
         everything = likelihood(1e18, 0.6, 1.0)
         if any(one.samples > 1.5 * _SECOND_SAMPLES for one in self._experiments):
@@ -198,7 +200,7 @@ class _Search:
         point = np.clip(_restricted(whole.local, kept)[0], *family.bounds)
         if not kept.any():
             raise InputError("the records fix no parameter; record for longer, or add `levitangle run --mode probe`")
-        if not math.isfinite(everything.cost(point)):
+        if not math.isfinite(some.cost(point)):
             point = np.clip(whole.point, *family.bounds) * kept
         return whole, everything.maximise(point, kept, 8, 2.0), statuses
 

@@ -1,0 +1,137 @@
+"""The likelihood of a record, against plain computations, and the lab files that a fit writes."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from levitangle.analysis.fit.experiment import Experiment
+from levitangle.analysis.fit.likelihood import Evidence, Likelihood
+from levitangle.analysis.fit.parameters import Family
+from levitangle.analysis.fit.prediction import Prediction
+from levitangle.analysis.fit.residuals import Samples, residuals
+from levitangle.analysis.fit.rewrite import calibrated_text
+from levitangle.analysis.fit.scale import rescaled
+from levitangle.analysis.record import Burst, Record
+from levitangle.controller import Controller, InputError, load_lab
+from levitangle.controller.lab.document import presets
+from levitangle.controller.lab.load import parse_lab
+from levitangle.controller.mismatch import plant_lab
+from levitangle.controller.model import Model
+from levitangle.controller.periodic import grid
+from support.records import coarse_tables, recorded
+
+WRONG = ("particles.frequency=[29.9 kHz, 29.6 kHz]", "actuators.gain=[12 aN/V, 9 aN/V]", "loop.delay=600 ns")
+
+
+def chopped(record, length):
+    """With bursts as short as a board's, which end before the filter forgets their start."""
+    parts = [
+        Burst(one.first_sample + k, *(column[k : k + length] for column in (one.photocurrent, one.output, one.phase)))
+        for one in record.bursts
+        for k in range(0, len(one.phase) - length, length)
+    ]
+    return replace(record, bursts=parts)
+
+
+def test_a_bursts_likelihood_is_that_of_a_textbook_kalman_filter():
+    record = recorded(0.25)
+    experiment = Experiment.of(replace(chopped(record, 300), mode="cooling"))
+    prediction = Prediction(experiment, plant_lab(record.tables.lab, WRONG))
+    piece, lead, whole = experiment.pieces[3], experiment.lead, prediction.sampling.whole
+    mean, spread = np.array([1.0, -2, 0.5, 0]), np.diag([3.0, 1, 2, 5])
+    white = np.empty(2 * (300 - lead))
+    rest = residuals(prediction, Samples.of(piece, np.zeros(2), lead, 1), mean, spread, white)
+
+    flow, force, _, noise = (part[0] for part in prediction.sampling.sample(np.zeros(1)))
+    x, p, expected = mean, spread + prediction.error[0], 0.0
+    for k in range(lead, 300):
+        acting = (piece.output[[k - whole - 1, k - whole - 2]] * prediction.model.force_per_volt).ravel()
+        z, joint = flow @ x + force @ acting, flow @ p @ flow.T + noise
+        miss, gain = piece.photocurrent[k] - z[4:], joint[:4, 4:] @ np.linalg.inv(joint[4:, 4:])
+        expected += (miss @ np.linalg.solve(joint[4:, 4:], miss) + np.linalg.slogdet(joint[4:, 4:])[1]) / 2
+        x, p = z[:4] + gain @ miss, joint[:4, :4] - gain @ joint[4:, :4]
+    assert white @ white / 2 + rest == pytest.approx(expected, abs=1e-5)
+
+
+def test_the_outputs_give_away_the_devices_estimate():
+    tables, volts = coarse_tables(), np.random.default_rng(0).normal(0, 0.012, (3000, 2))
+    outputs = Controller(tables).run(volts)
+    phase = np.arange(3000) * tables.sample_time / tables.drive.period % 1
+    experiment = Experiment.of(Record(tables, "sim", None, [Burst(500, volts[500:], outputs[500:], phase[500:])]))
+    loop = Controller(tables)
+    loop.run(volts[: 500 + experiment.lead])
+    assert np.abs(loop.estimate).max() > 0.1
+    assert experiment.starts.estimate[0] == pytest.approx(loop.estimate, abs=1e-3)
+
+
+def test_the_score_is_unbiased_under_feedback_on_short_bursts_of_a_wrong_plant():
+    record = recorded(1.0, plant=WRONG)
+    experiment, true = Experiment.of(chopped(record, 512)).thinned(120_000), plant_lab(record.tables.lab, WRONG)
+    family = Family(true, [experiment])
+    free = np.array([name.startswith(("particles", "actuators", "coupling.g")) for name in family.names])
+    evidence = Evidence(Prediction(experiment, true), steady=True)
+    local = Likelihood(family, [evidence]).expand(np.zeros(len(free)), free)
+    assert local.gradient @ local.covariance @ local.gradient < 26.1  # chi-squared of 8 degrees, p = 0.001
+
+
+def test_the_moments_scatter_as_their_covariance_says():
+    experiment = Experiment.of(recorded(0.5))
+    statistics = Evidence(Prediction(experiment, experiment.tables.lab), steady=True).statistics
+    ratio = np.sum(statistics.by_block**2, axis=0) / np.diag(statistics.noise)
+    assert np.abs(np.log(ratio)).max() < 4.5 * (2 / len(statistics.by_block)) ** 0.5
+    correlation = statistics.noise / np.sqrt(np.outer(*[np.diag(statistics.noise)] * 2))
+    assert ratio.mean() == pytest.approx(1, abs=3.5 * (2 * np.mean(correlation**2) / len(statistics.by_block)) ** 0.5)
+
+
+def test_no_record_holds_its_length_scale():
+    experiment = Experiment.of(recorded(0.25))
+
+    def cost(lab):
+        family = Family(lab, [experiment])
+        return Likelihood(family, [Evidence(Prediction(experiment, lab), False)]).cost(np.zeros(len(family.names)))
+
+    lab, larger = experiment.tables.lab, rescaled(experiment.tables.lab, 1.3)
+    assert cost(larger) == pytest.approx(cost(lab), abs=1e-3)
+    assert cost(replace(lab, detectors=larger.detectors)) > cost(lab) + 100
+
+
+@pytest.mark.parametrize("preset", presets())
+@pytest.mark.parametrize("in_gas", [False, True])
+def test_the_written_lab_file_says_the_fitted_plant_and_keeps_every_comment(preset, in_gas):
+    lab, experiments = load_lab(preset), [replace(Experiment.of(recorded(0.25)), lead=10**6)]
+    family = Family(lab, experiments, in_gas)
+    assert in_gas or calibrated_text(lab, family.lab(np.zeros(len(family.names))), None) == lab.text
+    plant = rescaled(
+        family.lab(np.clip(np.random.default_rng(1).normal(0, 0.05, len(family.names)), *family.bounds)), 1
+    )
+    written = parse_lab(calibrated_text(lab, plant, 0.02))
+    assert all(line.partition("#")[2] in written.text for line in lab.text.splitlines())
+    assert written.detectors.gain_uncertainty == (0.02, 0.02)
+    assert written.loop.delay == pytest.approx(plant.loop.delay, rel=1e-4)
+
+    def numbers(model):
+        return (
+            *model.matrices(grid(5)),
+            model.W,
+            model.force_per_volt,
+            model.force(grid(5)),
+            model.drive.pickup(grid(5)),
+        )
+
+    for found, wanted in zip(numbers(Model(written)), numbers(Model(plant)), strict=True):
+        assert found == pytest.approx(wanted, abs=3e-4 * np.abs(wanted).max())
+
+
+@pytest.mark.parametrize(
+    ("spoil", "cause"),
+    [
+        (lambda volts: np.clip(100 * volts, -1, 1), "clipped"),
+        (lambda volts: volts * [1, 0], "never changes"),
+        (lambda volts: volts * np.nan, "0 usable"),
+    ],
+)
+def test_spoilt_bursts_are_refused_with_the_cause(spoil, cause):
+    record = recorded(0.25)
+    with pytest.raises(InputError, match=cause):
+        Experiment.of(replace(record, bursts=[replace(b, photocurrent=spoil(b.photocurrent)) for b in record.bursts]))
