@@ -14,7 +14,7 @@ from . import quantities as q
 from .fields import KeyProblem, Pair, Section, Several, choice, each, number, one, or_word, quantity, whole
 
 _ZEROS = (0.0, 0.0)
-_rate = quantity(q.RATE, 0, 1e11)
+_rate = quantity(q.RATE, 0, 1e15)
 _signed_rate = quantity(q.RATE, -1e11, 1e11)
 _frequency = quantity(q.RATE, 1e-4, 1e11)
 _drive_frequency = or_word("resonance", "resonance", _frequency)
