@@ -88,7 +88,7 @@ class Store(Elaboratable):
 
         # A byte a clock, while the bus still holds the word.
         m.submodules.crc = crc = CRC32_ISO_HDLC(data_width=8).create()
-        byte_turns = Signal(4)
+        byte_turns: Any = Signal(4)
         m.d.sync += byte_turns.eq(Cat(opening | continuing, byte_turns))
         m.d.comb += [
             self.storing.eq(byte_turns[0]),
