@@ -63,7 +63,7 @@ def calibrated_text(old: Lab, plant: Lab, gain_uncertainty: float | None) -> str
     for section, keys in _KEYS.items():
         if getattr(new, section) is not None:
             compare(section, keys, getattr(old, section), getattr(new, section), written.get(section, {}))
-    text = rewritten(old.text, changes).replace("`levitangle optimize`:", "`levitangle calibrate`:")
+    text = rewritten(old.text, changes, "calibrate")
     return "\n".join([text.rstrip("\n"), *added, ""])
 
 

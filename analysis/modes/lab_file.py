@@ -136,7 +136,7 @@ class _Editor:
         return [texts[0], written[1] if isinstance(written, list) else written]
 
     def apply(self, changes: dict[str, Any]) -> Lab:
-        text = rewritten(self.lab.text, changes).replace("`levitangle optimize`:", "`levitangle calibrate`:")
+        text = rewritten(self.lab.text, changes, "calibrate")
         text = re.sub(r"(?m)^(rms = .*\n)(?=\[)", r"\1\n", text)  # tomlkit leaves no blank line after a new table
         try:
             self.lab = parse_lab(text, self.lab.name)

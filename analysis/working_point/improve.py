@@ -91,7 +91,7 @@ def optimize(
         best = search.nearby_frequency(best, score, edges)
 
     changes = differences(lab, best)
-    improved = parse_lab(rewritten(lab.text, changes), lab.name)
+    improved = parse_lab(rewritten(lab.text, changes, "optimize"), lab.name)
     before, after = score(lab), score(improved)
     if after <= before + _WORTHWHILE and before > UNSOLVED and _obeys(lab, edges if driven else None, limits):
         return WorkingPoint(lab, {}, before, before, ())

@@ -40,7 +40,7 @@ def differences(old: Lab, new: Lab) -> dict[str, Any]:
     return changes
 
 
-def rewritten(text: str, changes: dict[str, Any]) -> str:
+def rewritten(text: str, changes: dict[str, Any], command: str) -> str:
     """`text` with `changes`. A line that is gone but had a comment stays at the end, commented out."""
     result = document.edited(text, changes)
     if changes.get("coupling.harmonics"):  # tomlkit leaves no blank line after the tables that it adds
@@ -48,7 +48,7 @@ def rewritten(text: str, changes: dict[str, Any]) -> str:
     lost = [line for line in text.splitlines() if (match := _COMMENT.match(line)) and match[1].strip() not in result]
     if not lost:
         return result
-    return "\n".join([result.rstrip("\n"), "", "# Replaced by `levitangle optimize`:", *(f"# {x}" for x in lost), ""])
+    return "\n".join([result.rstrip("\n"), "", f"# Replaced by `levitangle {command}`:", *(f"# {x}" for x in lost), ""])
 
 
 def _degrees(angle: float) -> str:
