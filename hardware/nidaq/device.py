@@ -150,8 +150,8 @@ class NiDaq(GuardedDevice):
             Tasks(self.card, self.layout(self.fit(self._lab))).rest()
             self._worker = self.guard = None
 
-    def _until(self, done: Callable[[], bool], expected: float) -> None:
-        super()._until(lambda: done() or not self._running, expected)
+    def _until(self, done: Callable[[], bool], expected: float, between: Callable[[], None] | None = None) -> None:
+        super()._until(lambda: done() or not self._running, expected, between)
         if not self._running:
             raise DeviceError(self.status().fault or f"{self.card} is closed; load tables to start it again")
 
