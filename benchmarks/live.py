@@ -20,22 +20,26 @@ from support.live import kill_a_client, raw_socket, send_rubbish, serving, unrep
 
 
 def stop(data: Path) -> bool:
-    """From the call to the reply that says idle, on a new connection, while entangling and recording."""
-    with serving(data, "--record") as (_, port):
+    """From the call to the reply that says idle, on a new connection, while entangling and recording.
+
+    On a busy machine the server's CPU time meanwhile, over all its threads, shows what a quiet one would take.
+    """
+    with serving(data, "--record") as (process, port):
+        server = psutil.Process(process.pid)
         client, refused, pause = Client(port), [], random.Random(0)
         loads = (f"regulator.effort={0.1 + 0.001 * k}" for k in range(10_000))
 
-        def timed(meanwhile: Callable[[], object] = lambda: None) -> float:
+        def timed(meanwhile: Callable[[], object] = lambda: None) -> tuple[float, float]:
             client.entangle()
             time.sleep(pause.uniform(0.05, 0.5))
             other = threading.Thread(target=meanwhile)
             other.start()
             time.sleep(pause.uniform(0.01, 0.05))
-            began = time.perf_counter()
+            spent, began = sum(server.cpu_times()[:2]), time.perf_counter()
             assert client.stop()["state"] == "idle"
-            taken = time.perf_counter() - began
+            taken, spent = time.perf_counter() - began, sum(server.cpu_times()[:2]) - spent
             other.join()
-            return 1e3 * taken
+            return 1e3 * taken, 1e3 * spent
 
         with raw_socket(client.status()["telemetry_port"], zmq.SUB, rcvhwm=1, rcvbuf=1024, subscribe=b""):
             for command in ("entangle", "load", "cool", "status") * 3:
@@ -47,8 +51,9 @@ def stop(data: Path) -> bool:
             }
     print(f"{sum(refused):,} of 10,000 bad messages refused, with a stalled subscriber and 12 killed clients")
     for name, taken in times.items():
-        print(f"stop, {name}: median {np.median(taken):.0f} ms, worst {max(taken):.0f} ms")
-    return sum(refused) == 10_000 and max(map(max, times.values())) < 100
+        (median, _), (worst, spent) = np.median(taken, axis=0), np.max(taken, axis=0)
+        print(f"stop, {name}: median {median:.0f} ms, worst {worst:.0f} ms; at most {spent:.0f} ms of the server's CPU")
+    return sum(refused) == 10_000 and all(wall < 100 for taken in times.values() for wall, _ in taken)
 
 
 def kills(data: Path) -> bool:

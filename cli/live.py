@@ -1,5 +1,6 @@
 """`serve`, `ctl`, `monitor` and `keygen`: live operation."""
 
+import gc
 import logging
 import sys
 from collections.abc import Iterator
@@ -79,6 +80,7 @@ def serve(
         server = Server(device, tables, network, data, share=share, emulation=emulation)
 
         def announce() -> None:
+            gc.freeze()  # a full collection of the compiler's objects would hold every thread for 0.1 s
             if as_json:
                 output.print_json(server.status() | {"port": network.port})
             else:
@@ -227,7 +229,7 @@ def _print_status(status: dict[str, Any]) -> None:
         output.warn([f"the device last answered {status['age']:.0f} s ago"])
     if found := status["entanglement"]:
         output.say(
-            f"mean E_N {found['mean']:+.3f} +- {found['mean_error']:.3f}, model-based, over {found['seconds']:.3g} s; "
+            f"mean E_N {found['mean']:+.3f} +- {found['mean_error']:.2g}, model-based, over {found['seconds']:.3g} s; "
             f"{found['predicted_mean']:+.3f} predicted"
         )
     if recording := status["recording"]:

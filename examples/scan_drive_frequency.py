@@ -23,7 +23,7 @@ try:
         lab.entangle()  # does nothing once the modulation runs
         found = lab.measure(arguments.seconds)
         mean, error, predicted = found["mean"], found["mean_error"], found["predicted_mean"]
-        print(f"{frequency:<16.3f} {mean:+.3f} +- {error:.3f}         {predicted:+.3f}", flush=True)
+        print(f"{frequency:<16.3f} {mean:+.4f} +- {error:.4f}       {predicted:+.4f}", flush=True)
 finally:
     lab.stop_recording()
     if lab.status()["state"] == "entangling":  # a trip stays on show

@@ -89,7 +89,7 @@ class Device(ABC):
         outlives_host: whether the loop goes on after `close`, or after this process dies.
         longest_burst: in samples.
         tables: those last loaded through this object.
-        during_burst: a software loop calls it while it waits for a burst. It may raise, to abandon the burst.
+        during_burst: called now and then while a burst is awaited or examined. It may raise, to abandon the burst.
     """
 
     name: str

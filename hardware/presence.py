@@ -5,6 +5,7 @@ change. But its readings no longer follow the filter's predictions: their regres
 takes a few thousand radians of the motion to show, and so it is watched from the host, on bursts.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -34,15 +35,18 @@ class Presence:
         self._noise, self._bias = np.einsum("kii->ki", gains.innovation_covariance).mean(axis=0), signals.bias
         self._evidence = np.zeros(2)
 
-    def lost(self, burst: Burst) -> list[int]:
-        """Take in a burst. Returns the channels, from 0, that by now show no particle."""
+    def lost(self, burst: Burst, between: Callable[[], None] | None = None) -> list[int]:
+        """Take in a burst. Returns the channels, from 0, that by now show no particle.
+
+        `between` is called before each replay, and may raise to leave the burst out.
+        """
         states, filling = len(self._with.estimate), len(self._with.history) // 4
         if len(burst.phase) <= 2 * (filling + states):
             return []
         # The filter's state at the burst's start is the one from which a replay gives the recorded outputs.
         starts = np.vstack([np.zeros(states), 0.1 * np.eye(states)])
         seen, empty = (
-            np.array([self._replay(which, start, burst)[filling:] for start in starts])
+            np.array([self._replay(which, start, burst, between)[filling:] for start in starts])
             for which in (self._with, self._without)
         )
         responses = (seen[1:, :, 2:] - seen[0, :, 2:]).reshape(states, -1)
@@ -56,8 +60,10 @@ class Presence:
         self._evidence = np.fmax(0.0, self._evidence + gathered)
         return np.flatnonzero(self._evidence > _EVIDENCE).tolist()
 
-    def _replay(self, which: law.Law, start: Array, burst: Burst) -> Array:
+    def _replay(self, which: law.Law, start: Array, burst: Burst, between: Callable[[], None] | None) -> Array:
         """For each sample, the two innovations and the two outputs that the law asks for."""
+        if between is not None:
+            between()
         which.counters[law.PHASE], which.history[:] = int(float(burst.phase[0]) % 1 * 2**law.PHASE_BITS), 0.0
         samples = np.hstack([burst.photocurrent, burst.output - self._bias], dtype=float)
         _replay(which, tuple(start.tolist()), samples)

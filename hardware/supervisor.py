@@ -167,7 +167,7 @@ class Supervisor:
             before, burst, tables = self._look(), self.device.burst(samples, probe), self.device.tables
             if tables is not None and before.mode == self._look().mode == Mode.ENTANGLING:
                 self._presence = self._presence or Presence(tables)
-                if lost := self._presence.lost(burst):
+                if lost := self._presence.lost(burst, self.device.during_burst):
                     self.device.park()
                     self._fault = _LOST.format(lost[0] + 1)
                     self._look()

@@ -5,6 +5,7 @@ import { drawHistory, drawView, loaded } from "./plots.js";
 const STALE_SECONDS = 3, OLD_VIEW_SECONDS = 6, POLL_MS = 250, HISTORY_MS = 2000;
 const element = (id) => document.getElementById(id);
 const signed = (value) => (value < 0 ? "−" : "+") + Math.abs(value).toFixed(3);
+const within = (error) => `± ${Math.max(error, 0.001).toFixed(3)}`;
 const duration = (s) => s < 1 ? `${(1000 * s).toFixed(0)} ms` : s < 120 ? `${s.toFixed(s < 10 ? 1 : 0)} s` : `${(s / 60).toFixed(0)} min`;
 let now = null, heardAt = -Infinity, plotting = false, drawn = null, listed = null, commands = 0;
 
@@ -49,7 +50,7 @@ function showStatus({ status, view, time }) {
     ...(now.missed ? [`${now.missed} frames missed`] : []),
   ].join(" · "));
   const outputs = status.outputs === "idle" ? "the outputs are at their safe levels" : "the loop is cooling";
-  announce("trip", status.reasons.length ? `Tripped, and ${outputs}: ${status.reasons.join(". Also, ")}. Cool clears it.` : "");
+  announce("trip", status.reasons.length ? [`Tripped, and ${outputs}. Cool clears it.`, ...status.reasons].join("\n• ") : "");
 
   const recording = status.recording;
   element("recording").classList.toggle("active", Boolean(recording?.active));
@@ -58,9 +59,9 @@ function showStatus({ status, view, time }) {
 
   const found = status.entanglement;
   write("mean", found ? signed(found.mean) : "–");
-  write("mean-error", found ? `± ${found.mean_error.toFixed(3)}` : "");
+  write("mean-error", found ? within(found.mean_error) : "");
   write("predicted", found ? signed(found.predicted_mean) : "–");
-  write("peak", found ? `${signed(found.peak)} ± ${found.peak_error.toFixed(3)}` : "–");
+  write("peak", found ? `${signed(found.peak)} ${within(found.peak_error)}` : "–");
   write("window", found ? duration(found.seconds) : "–");
 
   element("headroom").querySelectorAll("div").forEach((bar, k) => {

@@ -67,7 +67,12 @@ export function drawView(view, steady) {
   const frequency = spectra.frequency_hz.map((hertz) => hertz / scale);
   const pair = (rows) => rows.map((row, k) => line(frequency, row, k ? "green" : "blue", { width: 1.1 }));
   const x = () => ({ title: `frequency (${unit})`, range: [0, frequency.at(-1)], zeroline: false });
-  draw("photocurrent", pair(spectra.photocurrent), x(), { title: "V / √Hz", type: "log", dtick: "D2", tickformat: "~s" });
+  // The axis moves in steps, so that noise does not shake it.
+  const decades = spectra.photocurrent.flat().filter((volts) => volts > 0).map(Math.log10);
+  const range = [Math.floor(3 * Math.min(...decades) - 0.5) / 3, Math.ceil(3 * Math.max(...decades) + 0.5) / 3];
+  draw("photocurrent", pair(spectra.photocurrent), x(), {
+    title: "V / √Hz", type: "log", tickformat: "~s", dtick: range[1] - range[0] < 2.5 ? "D2" : 1, ...(decades.length && { range }),
+  });
   if (spectra.innovation.length) {
     const one = line([0, frequency.at(-1)], [1, 1], "ink", { dash: "dash", width: 1 });
     const top = Math.ceil(Math.max(2, ...spectra.innovation.flat()));

@@ -134,7 +134,7 @@ def _new_file(path: Path) -> Iterator[Any]:
 
 
 def _reserve(file: Any, name: str, example: NDArray[Any], unit: str, meaning: str, rows: int) -> _Column:
-    from h5py import h5d, h5p
+    from h5py import h5d, h5p  # type: ignore[attr-defined]
 
     early = h5p.create(h5p.DATASET_CREATE)
     early.set_alloc_time(h5d.ALLOC_TIME_EARLY)

@@ -23,7 +23,7 @@ from .stretch import Stretch
 from .view import View
 
 _BLOCK = 0.4  # s of wall time between readings of the moments, and at most between bursts
-_LONGEST_BURST = 1 << 14  # samples; `stop` waits while the supervisor looks for the particles in one
+_LONGEST_BURST = 1 << 14  # samples; looking for the particles in one takes the supervisor some 20 ms
 _log = logging.getLogger(__name__)
 
 

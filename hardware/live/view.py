@@ -103,10 +103,10 @@ class Picture:
         used = np.hstack([np.abs(force) / np.maximum(room, 1e-12), np.abs(whole.photocurrent) / signals.input_range])
         self._drawn["used"] = {"peak": _listed(used.max(axis=0)), "rms": _listed(np.sqrt((used**2).mean(axis=0)))}
 
-        power = [2 * tables.sample_time * _periodogram(whole.photocurrent, points)]
+        power = [2 * tables.sample_time * _periodogram(whole.photocurrent.astype(float), points)]
         if self.stretch.steady:
             power.append(_periodogram(filter_burst(self.stretch.gains, signals.bias, whole).white, points))
-        frequency = np.fft.rfftfreq(points, tables.sample_time)
+        frequency = np.fft.rfftfreq(points, tables.sample_time).astype(float)
         shown = slice(2, min(_POINTS, max(16, int(np.searchsorted(frequency, _BAND * tables.omega0 / math.tau)))))
         self._spectra = min(self._spectra + 1, _SPECTRA if self.stretch.steady else _UNSTEADY_SPECTRA)
         self._power = mean = self._power + (np.hstack(power)[shown] - self._power) / self._spectra

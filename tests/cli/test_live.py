@@ -9,9 +9,10 @@ import pytest
 from levitangle.analysis import load_record
 from levitangle.cli import devices, live, redpitaya
 from levitangle.controller import design, load_lab
+from levitangle.hardware import Client
 from levitangle.hardware.live import protocol
 from support.designs import designed
-from support.live import served, serving, unreported_samples, until
+from support.live import ERRORS, served, serving, unreported_samples, until
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "scan_drive_frequency.py"
 
@@ -88,8 +89,24 @@ def test_the_example_scans_the_drive_on_a_virtual_red_pitaya(tmp_path, monkeypat
         assert running.client.status()["state"] == "cooling"
     rows = [line.split() for line in capsys.readouterr().out.splitlines()[1:3]]
     for _, mean, _, error, predicted in rows:
-        assert float(mean) == pytest.approx(float(predicted), abs=5 * (float(error) + 5e-4))
+        assert float(mean) == pytest.approx(float(predicted), abs=ERRORS * float(error) + 1e-4)
     assert float(rows[1][1]) - float(rows[0][1]) > 0.02
     records = [load_record(path) for path in sorted(tmp_path.glob("recording-1/*.h5"))]
     drives = [one.tables.lab.coupling.frequency / one.tables.omega0 for one in records if one.mode == "entangling"]
     assert (drives, unreported_samples(records)) == (pytest.approx(frequencies), 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("lab", "backend", "driver"), [("slow-trap", "nidaq", "nidaqmx"), ("paper-attractive", "redpitaya", "paramiko")]
+)
+def test_serve_runs_a_virtual_device(tmp_path, lab, backend, driver):
+    pytest.importorskip(driver)
+    with serving(tmp_path, lab, "--backend", backend, "--virtual", "--record") as (_, port):
+        client = Client(port)
+        assert client.entangle()["backend"] == backend
+        until(lambda: client.status()["recording"]["seconds"])
+        client.inject("blocked-detector")
+        assert "detector 1 fell" in until(lambda: client.status()["reasons"])[0]
+        assert client.stop()["state"] == "idle"
+    assert unreported_samples([load_record(path) for path in tmp_path.glob("*/0*.h5")]) == 0

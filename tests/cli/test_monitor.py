@@ -14,7 +14,7 @@ import pytest
 from levitangle.cli.monitor import MonitorPage
 from levitangle.cli.monitor.feed import Feed
 from support.designs import designed
-from support.live import served
+from support.live import ERRORS, served
 
 MARKUP = '<img src=x onerror="document.title=1"><b id=injected>'
 OFFLINE = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
@@ -66,7 +66,9 @@ def test_a_session_in_a_browser(tab, tmp_path):
         tab.click("#entangle")
         reach("entangling")
         tab.wait_for_selector('#predicted:text("+0.145")')
-        assert float(tab.inner_text("#mean")) == pytest.approx(0.145, abs=5 * float(tab.inner_text("#mean-error")[1:]))
+        assert float(tab.inner_text("#mean")) == pytest.approx(
+            0.145, abs=ERRORS * float(tab.inner_text("#mean-error")[1:])
+        )
         for plot in ("by-phase", "photocurrent", "innovation", "history"):
             tab.wait_for_selector(f"#{plot}:not([data-empty]) .scatterlayer .trace", state="attached")
         ellipse = tab.locator("#modes .inferred").last

@@ -19,6 +19,8 @@ from levitangle.hardware.live.server import Server
 from levitangle.sim.device import simulated_rig
 from levitangle.sim.emulation import BenchEmulation
 
+ERRORS = 8  # an error from only eight blocks follows Student's t, which passes this once in 10,000 runs
+
 
 @contextmanager
 def served(tables, data, *, rig=None, keys=None, share=0.3):

@@ -18,7 +18,7 @@ from levitangle.hardware.live.client import NoServerError
 from levitangle.hardware.live.network import Keys, Network
 from levitangle.sim.device import SimulatedBench, SimulatedDevice, simulated_rig
 from support.designs import designed
-from support.live import kill_a_client, raw_socket, send_rubbish, served, until
+from support.live import ERRORS, kill_a_client, raw_socket, send_rubbish, served, until
 
 
 @pytest.fixture
@@ -44,7 +44,7 @@ def test_the_inferred_state_is_the_predicted_one_before_and_after_retuning(live)
         assert (status["state"], status["checksum"]) == ("entangling", expected.checksum)
         found = live.client.measure(0.02)
         assert found["mean_error"] < 0.005  # the two predictions are 0.037 apart
-        assert found["mean"] == pytest.approx(expected.predicted.unconditional.mean, abs=5 * found["mean_error"])
+        assert found["mean"] == pytest.approx(expected.predicted.unconditional.mean, abs=ERRORS * found["mean_error"])
     with pytest.raises(InputError, match="cannot change while the loop runs"):
         live.client.load({"loop.delay": "384 ns"})
     with pytest.raises(InputError, match="efort"):
