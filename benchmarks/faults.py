@@ -22,6 +22,7 @@ from levitangle.gateware.core.formats import CLOCK, LOCK_EDGES, Table
 from levitangle.gateware.core.quantiser import quantise
 from levitangle.gateware.core.twin_step import M, R
 from levitangle.gateware.emulator.registers import EMULATOR
+from levitangle.gateware.registers import BASE, REGION_BYTES
 from levitangle.hardware import Supervisor
 from levitangle.hardware.redpitaya import RedPitaya
 from levitangle.hardware.redpitaya.analog import wiring_of
@@ -38,7 +39,7 @@ KILLED, REPLACED, OFFERED = "host killed in mid-upload", "image replaced", "wron
 DARK, KICK = "both detectors blocked", "kick"
 KINDS = (*LinkFault, KILLED, REPLACED, OFFERED, *Fault, DARK, KICK)
 CONTROL_KINDS = (DARK, Fault.CLIPPING)  # the pair can survive on one detector, and a kick of this size
-_UNATTENDED, _GLANCE = 0.02, round(100e-6 * CLOCK)
+_UNATTENDED, _GLANCE, _CLOSE_GLANCE = 0.02, round(100e-6 * CLOCK), round(1e-6 * CLOCK)
 _MODULATED_STEPS = EMULATOR.index("modulated_steps")
 _SETTINGS = ["redpitaya.reference=external"]
 # The host's script, with about how long each stage takes. A fault picks a stage, and then a moment in it.
@@ -104,11 +105,15 @@ class Witness:
             for table in (status.sealed | {status.live, status.wanted}) - {Table.NONE}:
                 if core.read_table(table).tobytes() not in _whole_tables():
                     self._breaches.add("a table that is not whole was live, or free to go live")
-        for done in range(0, clocks, _GLANCE):
+        while clocks:
             if self._due and self._logic.clocks >= self._due[0]:
                 self.strike_now()
             allowed, steps = self._look()
-            self._run(min(_GLANCE, clocks - done))
+            # The modulation can start and trip within one glance, so look closely while a start is on its way.
+            starting = not allowed and (r[R.wanted] >= Table.A or r[R.command] & 0xFF != r[R.ticket])
+            step = min(clocks, _CLOSE_GLANCE if starting else _GLANCE)
+            self._run(step)
+            clocks -= step
             still, later = self._look()
             if later - steps > 4 * self._was_allowed and not (allowed or still):  # four steps empty the pipeline
                 self._breaches.add("the modulation ran without a live, locked periodic table")
@@ -185,8 +190,10 @@ def one_run(
         outcome.peak = bench.peak()
         if outcome.peak > BOUND:
             outcome.breaches.add("a particle left its bound")
-        if board.fpga.foreign_words or board.fpga.frozen:
-            outcome.breaches.add("another image was written to")
+        # An image can change between a write's check and its words. That one write may land, in our unused region.
+        stray = np.array(sorted(board.fpga.foreign_words))
+        if np.any(np.diff(stray) != 4) or np.any(stray // REGION_BYTES != BASE // REGION_BYTES) or board.fpga.frozen:
+            outcome.breaches.add("another image was written to after its identity could be seen")
     return outcome
 
 
