@@ -1,11 +1,14 @@
 """How levitangle compiles its inner loops."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
 from numpy.typing import NDArray
+
+from .sources import source_digest
 
 Array: TypeAlias = NDArray[np.float64]
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -17,7 +20,11 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "_nrt": False, "fastmath": {"contract
 
 def kernel(function: Function) -> Function:
     """Compile an entry point: no GIL, no allocation, cached on disk."""
-    return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+    compiled: Any = numba.njit(cache=True, **_OPTIONS)(function)
+    # numba checks only the kernel's own file, and after an upgrade would go on running old code from the others.
+    index = compiled._cache._cache_file
+    index._source_stamp = index._source_stamp, source_digest(Path(function.__code__.co_filename))
+    return cast(Function, compiled)
 
 
 def subroutine(function: Function) -> Function:
