@@ -63,7 +63,15 @@ def _ellipses(axes: Axes, tables: GainTables, measured: Measurement, mode: Array
     axes.plot([], [], "k--", linewidth=0.6, label="predicted")
     axes.margins(0.3)
     labels = (rf"$({q}_1 {sign} {q}_2) / \sqrt{{2}}$" for q in "XP")
-    finish(axes, f"{name} mode, one standard deviation", *labels, loc="lower center", ncols=3, columnspacing=0.8, handlelength=1.2)
+    finish(
+        axes,
+        f"{name} mode, one standard deviation",
+        *labels,
+        loc="lower center",
+        ncols=3,
+        columnspacing=0.8,
+        handlelength=1.2,
+    )
 
 
 def _spectra(axes: Axes, tables: GainTables, spectra: Spectra) -> None:

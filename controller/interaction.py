@@ -73,7 +73,8 @@ class Interaction:
     def _check(self, law: PowerLaw, swing: Array) -> None:
         if np.abs(swing).max() > 100:
             raise InputError(
-                f"coupling.distance: gives g = {np.abs(swing).max():.3g} Omega0, over 100; check its unit and the charges"
+                f"coupling.distance: gives g = {np.abs(swing).max():.3g} Omega0, over 100; "
+                "check its unit and the charges"
             )
         if (swing * law.coefficient).min() <= 0:
             sign = "positive" if law.coefficient > 0 else "negative"

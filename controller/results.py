@@ -1,5 +1,6 @@
 """What a design promises: the steady periodic state of a closed loop."""
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -41,6 +42,12 @@ class Performance:
     def excess(self) -> Array:
         """The excess noise: the covariance of the estimate, by phase."""
         return self.unconditional.covariance - self.conditional.covariance
+
+    def decay_time(self, states: tuple[str, ...]) -> float:
+        """Of the slowest mechanical mode, in 1 / Omega0, and at least 20. A detector's own states may be slower."""
+        skipped = sum(name.startswith(("drift", "resonance")) for name in states)
+        loops = (self.filter, skipped), (self.regulator, 0)
+        return max(20, *(loop.span / -math.log(min(abs(loop.multipliers[k]) + 1e-300, 1 - 1e-9)) for loop, k in loops))
 
 
 @dataclass(frozen=True)

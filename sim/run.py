@@ -153,11 +153,7 @@ class _Stretches:
 
 def time_constant(tables: GainTables) -> float:
     """Of the closed loop's slowest mechanical mode, in samples."""
-    detector_states = sum(name.startswith(("drift", "resonance")) for name in tables.states)
-    predicted, rates = tables.predicted, [0.05]
-    for solved, slowest in ((predicted.filter, detector_states), (predicted.regulator, 0)):
-        rates.append(-math.log(abs(solved.multipliers[slowest]) + 1e-300) / solved.span)
-    return 1 / (min(rates) * tables.omega0 * tables.sample_time)
+    return tables.predicted.decay_time(tables.states) / (tables.omega0 * tables.sample_time)
 
 
 def schedule(tables: GainTables, duration: float | None) -> tuple[int, int, int]:

@@ -1,6 +1,5 @@
 """A stretch of time in which neither the state nor the tables change. Data of two stretches are never mixed."""
 
-import math
 from dataclasses import dataclass
 
 from ...controller.law import Gains
@@ -38,11 +37,8 @@ class Stretch:
 
     @property
     def memory(self) -> float:
-        """The decay time of the loop's slowest mechanical mode, in seconds. A detector's own states may be slower."""
-        skipped = sum(name.startswith(("drift", "resonance")) for name in self.tables.states)
-        loops = (self.expected.filter, skipped), (self.expected.regulator, 0)
-        times = (loop.span / -math.log(min(abs(loop.multipliers[k]) + 1e-300, 1 - 1e-9)) for loop, k in loops)
-        return max(20, *times) / self.tables.omega0
+        """The decay time of the loop's slowest mechanical mode, in seconds."""
+        return self.expected.decay_time(self.tables.states) / self.tables.omega0
 
     @property
     def settling(self) -> float:

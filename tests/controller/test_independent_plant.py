@@ -101,8 +101,7 @@ def jackknife(statistic, *batch_sums):
     """A statistic of totals and its standard error, from sums whose first axis is the batch."""
     totals = [sums.sum(axis=0) for sums in batch_sums]
     without_one = [
-        statistic(*(total - sums[k] for total, sums in zip(totals, batch_sums, strict=True)))
-        for k in range(BATCHES)
+        statistic(*(total - sums[k] for total, sums in zip(totals, batch_sums, strict=True))) for k in range(BATCHES)
     ]
     error = np.sqrt(BATCHES - 1) * np.std(without_one, axis=0)
     return SimpleNamespace(value=statistic(*totals), error=error)

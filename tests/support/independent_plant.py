@@ -112,9 +112,7 @@ def simulate(apparatus, feedback, samples, seed):
     )
     whole, switch = divmod(a.delay, h)
     spring = 2 * mass[0] * omega[0]
-    drive = np.array(
-        [a.drive_frequency, spring * a.g0, 2 * spring * a.g1, a.trap_depth, a.trap_phase, h, switch]
-    )
+    drive = np.array([a.drive_frequency, spring * a.g0, 2 * spring * a.g1, a.trap_depth, a.trap_phase, h, switch])
 
     rng = np.random.default_rng(seed)
     state, reading = np.zeros(4), np.zeros(2)
