@@ -1,5 +1,9 @@
 """From the processor's AXI3 port to the system bus."""
 
+# Amaranth has no type annotations, and what pyright infers of it is wrong.
+# pyright: reportAttributeAccessIssue=false, reportGeneralTypeIssues=false, reportOperatorIssue=false
+# pyright: reportInvalidTypeForm=false, reportIndexIssue=false, reportArgumentType=false, reportCallIssue=false
+
 from typing import Any
 
 from amaranth import Cat, Const, Module, Mux, Signal

@@ -1,5 +1,9 @@
 """The whole design but for the vendor's primitives: address decoding, controller, emulator and routing."""
 
+# Amaranth has no type annotations, and what pyright infers of it is wrong.
+# pyright: reportAttributeAccessIssue=false, reportGeneralTypeIssues=false, reportOperatorIssue=false
+# pyright: reportInvalidTypeForm=false, reportIndexIssue=false, reportArgumentType=false, reportCallIssue=false
+
 import zlib
 from functools import cache
 from pathlib import Path

@@ -3,6 +3,10 @@
 Everything, the processor's bus included, runs on one 125 MHz clock that is locked to the ADC's.
 """
 
+# Amaranth has no type annotations, and what pyright infers of it is wrong.
+# pyright: reportAttributeAccessIssue=false, reportGeneralTypeIssues=false, reportOperatorIssue=false
+# pyright: reportInvalidTypeForm=false, reportIndexIssue=false, reportArgumentType=false, reportCallIssue=false
+
 from typing import Any
 
 from amaranth import Cat, ClockDomain, ClockSignal, Const, Instance, Module, ResetSignal, Signal

@@ -9,6 +9,10 @@ as the step's slot 0:
     tick i + 12           state i is ready, which is just when the next step's line 0 meets its column
 """
 
+# Amaranth has no type annotations, and what pyright infers of it is wrong.
+# pyright: reportAttributeAccessIssue=false, reportGeneralTypeIssues=false, reportOperatorIssue=false
+# pyright: reportInvalidTypeForm=false, reportIndexIssue=false, reportArgumentType=false, reportCallIssue=false
+
 from typing import Any
 
 from amaranth import Array, Cat, Const, Module, Mux, Signal, signed

@@ -5,6 +5,10 @@ one bit is the sign. The leading zeros of the next 31 pick an octave of the tail
 6.3 sigma. Four bits pick a straight segment within the octave, and ten a point along it.
 """
 
+# Amaranth has no type annotations, and what pyright infers of it is wrong.
+# pyright: reportAttributeAccessIssue=false, reportGeneralTypeIssues=false, reportOperatorIssue=false
+# pyright: reportInvalidTypeForm=false, reportIndexIssue=false, reportArgumentType=false, reportCallIssue=false
+
 import hashlib
 from functools import cache
 from typing import Any

@@ -1,5 +1,9 @@
 """The emulator's gateware. `formats.py` describes the machine, and `twin.py` is its exact twin."""
 
+# Amaranth has no type annotations, and what pyright infers of it is wrong.
+# pyright: reportAttributeAccessIssue=false, reportGeneralTypeIssues=false, reportOperatorIssue=false
+# pyright: reportInvalidTypeForm=false, reportIndexIssue=false, reportArgumentType=false, reportCallIssue=false
+
 from typing import Any
 
 from amaranth import Cat, Module, Mux, Signal, signed

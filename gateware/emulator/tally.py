@@ -1,5 +1,9 @@
 """Sums of the true state's products, by phase, in block RAM."""
 
+# Amaranth has no type annotations, and what pyright infers of it is wrong.
+# pyright: reportAttributeAccessIssue=false, reportGeneralTypeIssues=false, reportOperatorIssue=false
+# pyright: reportInvalidTypeForm=false, reportIndexIssue=false, reportArgumentType=false, reportCallIssue=false
+
 from typing import Any
 
 from amaranth import Array, Cat, Const, Module, Mux, Signal, signed

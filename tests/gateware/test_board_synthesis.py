@@ -40,7 +40,7 @@ FLAWS = (  # so that the emulator uses every multiplier
 @cache
 def rtl():
     """What `gateware build` writes, less the zeros in its memories, which are slow to compile."""
-    return re.sub(r" +\S+ ?\[\d+\] = \d+'[hd]0+;\n", "", build.verilog())
+    return re.sub(r"(?m)^    \S+ ?\[\d+\] = \d+'[hd]0+;\n", "", build.verilog())
 
 
 def test_the_constraints_place_every_port_and_no_other():
