@@ -2,8 +2,8 @@
 
     python benchmarks/certify.py [SHARE]
 
-SHARE scales the number of runs; 1 takes about six minutes. Each run is 0.25 s at 494 ns, whose interval is a little wider
-than that of 1 s at 64 ns. The truth is the exact steady state of the simulated plant under the gains that ran.
+SHARE scales the number of runs; 1 takes about nine minutes. Each run is 0.25 s at 494 ns, whose interval is a little
+wider than that of 1 s at 64 ns. The truth is the exact steady state of the simulated plant under the gains that ran.
 """
 
 import sys

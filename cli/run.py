@@ -185,7 +185,8 @@ def _parked(mode: Mode, backend: Backend, connection: devices.Connection, job: _
             if bench is not None:
                 bench.load(setup, tables)
                 bench.start(tables.cooling.orbit[0])
-            taken = record_parked(supervisor, tables, mode.value, job.duration, job.record, progress)
+            name = "probe" if mode is Mode.PROBE else "cooling"
+            taken = record_parked(supervisor, tables, name, job.duration, job.record, progress)
             state = supervisor.poll().state if device.outlives_host else "idle"
     early = [f"the motion neared the ADC's range, so the probe ended after {taken:.3g} s"] * (taken < 0.75 * asked)
     output.warn(early)

@@ -43,7 +43,7 @@ def parameters(family: Family, maximum: Maximum, stated_cost: float) -> Check:
     spread = maximum.local.covariance[own][:, own] + _PARAMETER_TOLERANCE**2 * np.eye(own.sum())
     chance = max(
         _chance(2 * (stated_cost - maximum.local.cost), len(free)),
-        _chance(point[own] @ np.linalg.solve(spread, point[own]), int(own.sum())),
+        _chance(float(point[own] @ np.linalg.solve(spread, point[own])), int(own.sum())),
     )
     worst = np.flatnonzero(own)[np.argmax(point[own] ** 2 / np.diag(spread))]
     one = free[worst]

@@ -229,7 +229,8 @@ def _choose(family: Family, whole: Maximum) -> tuple[Mask, list[Status]]:
     """In order of importance, keep each parameter that the data fix along with those before it."""
     limits, flaws = (np.array([getattr(one, key) for one in family.parameters]) for key in ("limit", "flaw"))
     moved = np.abs(whole.point) > _SURE * whole.errors
-    kept, statuses = np.zeros(len(limits), dtype=bool), list[Status](["held"] * len(limits))
+    kept = np.zeros(len(limits), dtype=bool)
+    statuses: list[Status] = ["held" for _ in limits]
     for k in np.flatnonzero(whole.local.free):
         kept[k] = True
         kept[k] = moved[k] or ((_restricted(whole.local, kept)[1] <= limits) | moved).all()

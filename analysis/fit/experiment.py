@@ -16,7 +16,7 @@ from ...controller.law import Gains
 from ...controller.model import Model
 from ...controller.periodic import close_ratio
 from ...controller.sampled import Walk, default_bins
-from ...controller.storage import PathLike, reading
+from ...controller.storage import PathLike
 from ...controller.tables import GainTables
 from .. import record as record_file
 from ..record import Burst, Moments, Record
@@ -26,12 +26,6 @@ FEWEST_SAMPLES = 2000
 _PIECE = 1 << 15
 _MOST_CLIPPED = 0.02
 _DELAY_ROOM = 0.3  # radians of the trap's motion by which the true delay may pass twice the design's
-
-
-def mode_of(path: PathLike) -> str:
-    """What the loop did while this record was taken. The modulation ran only if it was entangling."""
-    with reading(path, record_file.FORMAT) as file:
-        return str(file.attrs.get("mode", "entangling"))
 
 
 class Start(NamedTuple):
@@ -176,14 +170,16 @@ class Experiment:
             miss[:, :, n:] += outputs[:, k, :, None] + (gains.taps[b] @ past[:, :-1]).sum(axis=1)
             miss *= heard[:, k, :, None]
             normal += miss.mT @ miss
-        noise = np.full((count, 1, 1), signals.output_step**2 / 12)
         prior = np.diag([1e-6] * self.design.controlled + [1.0] * (n - self.design.controlled))
-        for _ in range(2):  # the second time with the noise that is really left, as from fixed-point arithmetic
-            error = np.linalg.inv(normal[:, :n, :n] / noise + prior)
-            estimate = -error @ normal[:, :n, n:] / noise
-            full = np.concatenate([estimate, np.ones((count, 1, 1))], axis=1)
-            noise = np.maximum(noise, full.mT @ normal @ full / (2 * (length - self.lead)))
-        return Start(estimate[:, :, 0], error)
+
+        def solved(noise: Array | float) -> Start:
+            error = np.asarray(np.linalg.inv(normal[:, :n, :n] / noise + prior), dtype=float)
+            return Start((-error @ normal[:, :n, n:] / noise)[:, :, 0], error)
+
+        # Once more, with the noise that is really left, as from fixed-point arithmetic.
+        rounding = signals.output_step**2 / 12
+        full = np.hstack([solved(rounding).estimate, np.ones((count, 1))])[..., None]
+        return solved(np.maximum(rounding, full.mT @ normal @ full / (2 * (length - self.lead))))
 
 
 def require_one_loop(experiments: Sequence[Experiment]) -> None:

@@ -89,7 +89,7 @@ class Local:
 
     @property
     def covariance(self) -> Array:
-        return np.linalg.inv(self.information + np.eye(len(self.information)))
+        return np.asarray(np.linalg.inv(self.information + np.eye(len(self.information))), dtype=float)
 
 
 @dataclass(frozen=True)

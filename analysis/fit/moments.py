@@ -49,7 +49,7 @@ class MomentStatistics:
         self._projection = np.linalg.pinv(basis * share[:, None] ** 0.5, rcond=1e-3) * share**0.5
         values, vectors = np.linalg.eigh(loop.true)
         self._root = (vectors * values[:, None] ** 0.5) @ vectors.mT
-        self._inverse_root = np.linalg.inv(self._root)
+        self._inverse_root = np.asarray(np.linalg.inv(self._root), dtype=float)
         self._bin_whitening = self._whitening(self.phases)
         self._power = self.power(reference)
 

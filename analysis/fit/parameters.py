@@ -158,7 +158,7 @@ class Family:
         lab, omega0, bodies = self.start, self.start.omega0, self._model.particles
         values = {one.name: one.value(at) for one, at in zip(self.parameters, point.tolist(), strict=True)}
 
-        def pair(name: str, default: Any = (0.0, 0.0)) -> tuple[float, float]:
+        def pair(name: str, default: Sequence[float] = (0.0, 0.0)) -> tuple[float, float]:
             return values.get(f"{name}.1", default[0]), values.get(f"{name}.2", default[1])
 
         def fitted(section: Any, prefix: str, **more: Any) -> Any:
@@ -207,7 +207,7 @@ class Family:
         stray = self.start.stray
         if "stray.pickup.1.cos.1" not in values:
             return stray
-        pickup, forces = [], [term for term in stray.forces if not term.harmonic]
+        pickup, forces = list[Any](), list[Any](term for term in stray.forces if not term.harmonic)
         for n in self._harmonics:
             first, second, common, opposite = (
                 complex(values[f"stray.{key}.{n}.cos.{part}"], -values[f"stray.{key}.{n}.sin.{part}"])

@@ -84,7 +84,7 @@ class Prediction:
 
     @cached_property
     def whitening(self) -> Array:
-        return np.linalg.inv(np.linalg.cholesky(self.gains.innovation_covariance))
+        return np.asarray(np.linalg.inv(np.linalg.cholesky(self.gains.innovation_covariance)), dtype=float)
 
     @cached_property
     def loop(self) -> "SteadyLoop":
@@ -177,9 +177,9 @@ def _steady(step: Array, noise: Array) -> tuple[Array, Array]:
     with np.errstate(all="ignore"):
         for _ in range(40):
             covariance, monodromy = covariance + monodromy @ covariance @ monodromy.T, monodromy @ monodromy
-            if not 1e-10 < (left := np.abs(monodromy).max()) < math.inf:
+            if not 1e-10 < np.abs(monodromy).max() < math.inf:
                 break
-    if not left <= 1e-10:
+    if not np.abs(monodromy).max() <= 1e-10:
         raise NoSolutionError("the recorded gains would not hold this plant")
     _carry(step, noise, covariance.copy(), monodromy, False, leading, work)
     return covariance, leading

@@ -49,6 +49,7 @@ def calibrated_text(old: Lab, plant: Lab, gain_uncertainty: float | None) -> str
                     digits = 8 if key in ("frequency", "g0", "distance", "sample_time") else 5
                     changes[f"{path}.{key}"] = _written(now, like, kind, new.omega0, digits)
                 continue
+            was = was or ()
             terms = [
                 {part: _written(getattr(term, part), None, kind[part], new.omega0, 6) for part in kind} for term in now
             ]

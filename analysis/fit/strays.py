@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy import signal, special
+from scipy import special
 
 from ...controller.lab.sections import Resonance
 from ..filter_pass import filter_burst
@@ -21,7 +21,7 @@ def strongest_stray(prediction: Prediction) -> Resonance | None:
     h, omega0 = prediction.sampling.sample_time, prediction.model.lab.omega0
     length = int(min(np.median([len(white) for white in whites]), max(256, 400 / h)))
     parts = np.concatenate([white[: len(white) // length * length].reshape(-1, length, 2) for white in whites])
-    window = signal.get_window("hann", length)
+    window = np.hanning(length)
     lines = np.fft.rfft(parts * window[:, None], axis=1) / np.linalg.norm(window)
     power, step = np.mean(np.abs(lines) ** 2, axis=0), 2 * math.pi / (length * h)
     frequency = step * np.arange(len(power))

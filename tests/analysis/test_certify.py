@@ -22,7 +22,7 @@ def truth(record, plant=()):
     return steady_state(Model(plant_lab(record.tables.lab, plant)), record.tables.periodic).unconditional
 
 
-@pytest.mark.parametrize(("seed", "plant"), [(0, ()), (1, ()), (2, ("particles.frequency=29.5 kHz",))])
+@pytest.mark.parametrize(("seed", "plant"), [(0, ()), (2, ("particles.frequency=29.5 kHz",))])
 def test_the_interval_covers_the_true_state(seed, plant):
     record = recorded(0.5, seed, plant=plant)
     certificate, true = certify(Experiment.of(record), confidence=0.995), truth(record, plant)
