@@ -42,4 +42,5 @@ class SpectrumAverage:
 
     def result(self) -> Spectra:
         scale = 2 * self._sample_time / (max(1, self._segments) * np.sum(self._window**2))
-        return Spectra(np.fft.rfftfreq(self._length, self._sample_time)[1:-1], scale * np.asarray(self._power)[1:-1])
+        frequency = np.arange(1.0, self._length // 2) / (self._length * self._sample_time)
+        return Spectra(frequency, scale * np.asarray(self._power)[1:-1])

@@ -1,5 +1,8 @@
 """The controller, for a loop that Python drives."""
 
+from functools import partial
+from typing import Any, cast
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -26,15 +29,15 @@ class Controller:
 
     def __init__(self, tables: GainTables, *, cooling: bool = False) -> None:
         self._law = law_of(tables, cooling)
-        self._arguments = (*self._law, (0.0,) * len(self._law.estimate))
-        step.run(*self._arguments, np.empty(0), np.empty(0))  # compile now, not at the first sample
+        self._run = partial(cast(Any, step.run), *self._law, (0.0,) * len(self._law.estimate))
+        self._run(np.empty(0), np.empty(0))  # compile now, not at the first sample
 
     def step(self, volts: ArrayLike) -> Array:
         """One sample, shape (2,), to the two outputs; all in volts."""
         sample, outputs = _real(volts), np.empty(2)
         if sample.shape != (2,):
             raise InputError(f"step takes the two detector voltages, shape (2,), not {sample.shape}")
-        step.run(*self._arguments, sample, outputs)
+        self._run(sample, outputs)
         return outputs
 
     def run(self, samples: ArrayLike) -> Array:
@@ -43,7 +46,7 @@ class Controller:
         if rows.ndim != 2 or rows.shape[1] != 2:
             raise InputError(f"run takes one row of two voltages for each sample, shape (n, 2), not {rows.shape}")
         outputs = np.empty(rows.shape)
-        step.run(*self._arguments, rows.reshape(-1), outputs.reshape(-1))
+        self._run(rows.reshape(-1), outputs.reshape(-1))
         return outputs
 
     @property

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from .compiled import Array
 from .entanglement import Entanglement
 from .solvers.fixed_point import PeriodicSolution
-from .storage import stored
+from .storage import nested, stored
 
 
 @dataclass(frozen=True)
@@ -35,8 +35,8 @@ class Performance:
     unconditional: Entanglement
     force_rms: float = stored("Omega0", "rms of the commanded force u, over time and both particles")
     effort: float = stored("1", "the regulator's q Omega0")
-    filter: Convergence
-    regulator: Convergence
+    filter: Convergence = nested()
+    regulator: Convergence = nested()
 
     @property
     def excess(self) -> Array:

@@ -187,7 +187,7 @@ def _kalman_gain(sample: Flow, error: Array) -> tuple[Array, Array]:
     """The gain, and the innovation's covariance."""
     joint = sample.transition @ error @ sample.transition.mT + sample.noise
     innovation = joint[:, -2:, -2:]
-    return np.linalg.solve(innovation, joint[:, -2:, :-2]).mT, innovation
+    return np.asarray(np.linalg.solve(innovation, joint[:, -2:, :-2]), float).mT, innovation
 
 
 def _hold(sampling: Sampling, phases: Array) -> _Hold:
@@ -210,4 +210,5 @@ def _hold_cost(hold: _Hold, phases: Array, cost: Array, effort: float) -> Array:
 
 def _lqr_gain(flow: Flow, weight: Array, cost_to_go: Array) -> Array:
     reach = flow.force.mT @ cost_to_go
-    return np.linalg.solve(weight[:, -2:, -2:] + reach @ flow.force, weight[:, -2:, :-2] + reach @ flow.transition)
+    price, pull = weight[:, -2:, -2:] + reach @ flow.force, weight[:, -2:, :-2] + reach @ flow.transition
+    return np.asarray(np.linalg.solve(price, pull), float)

@@ -41,6 +41,11 @@ def stored(unit: str, meaning: str) -> Any:
     return dataclasses.field(metadata={"unit": unit, "meaning": meaning})
 
 
+def nested() -> Any:
+    """A dataclass field that holds another dataclass, which files hold as a group."""
+    return dataclasses.field(metadata={"nested": True})
+
+
 def flatten(instance: Any, prefix: str = "") -> dict[str, Entry]:
     """The stored fields of a dataclass, and of those nested in it, by slash-separated name."""
     entries = {}

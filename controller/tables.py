@@ -14,6 +14,7 @@ from .storage import (
     PathLike,
     checksum,
     flatten,
+    nested,
     read_entries,
     reading,
     replacing,
@@ -56,13 +57,13 @@ class GainTables:
     delay: float = stored("s", "from the end of a sample to the start of its force")
     states: tuple[str, ...] = stored("", "the states' names, one a line")
     warnings: tuple[str, ...] = stored("", "what the design warned of, one a line")
-    signals: Signals
-    drive: Waveforms
-    periodic: Gains
-    cooling: Gains
-    ideal: IdealPerformance
-    predicted: Performance
-    cooled: Performance
+    signals: Signals = nested()
+    drive: Waveforms = nested()
+    periodic: Gains = nested()
+    cooling: Gains = nested()
+    ideal: IdealPerformance = nested()
+    predicted: Performance = nested()
+    cooled: Performance = nested()
 
     def __repr__(self) -> str:
         return f"<GainTables of {self.lab.name}: predicted mean E_N {self.predicted.unconditional.mean:+.4f}>"

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..compiled import Array
 from ..errors import NoSolutionError
@@ -60,7 +61,7 @@ def propagate(coefficients: Coefficients, period: float, starts: Array, span: fl
     raise NoSolutionError("the model is too stiff to integrate over one sample; remove its fastest bandwidth")
 
 
-def _grid(hamiltonian: Hamiltonian, points: int) -> tuple[Array, Array]:
+def _grid(hamiltonian: Hamiltonian, points: int) -> tuple[Array, NDArray[np.intp]]:
     """The ends of the segments, and the indices among them of k / points for k from 0 to points."""
     least = min(max(16, hamiltonian.rate / 2, 2 * len(hamiltonian.series)), _MOST_SEGMENTS)
     stride = math.ceil(least / points)
