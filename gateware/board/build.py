@@ -5,7 +5,7 @@ import shutil
 import subprocess
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ...controller.errors import InputError, LevitangleError
 from ...controller.storage import PathLike, replacing
@@ -99,7 +99,7 @@ def find_vivado() -> str | None:
 def run_vivado(vivado: str, folder: PathLike, progress: Callable[[float], None] = lambda done: None) -> Path:
     """Run the script that `write_sources` left in `folder`, and return the image."""
     folder, cause = Path(folder), ""
-    options = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    options: dict[str, Any] = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
     try:
         process = subprocess.Popen([vivado, *COMMAND], cwd=folder, text=True, errors="replace", **options)
     except OSError as error:
