@@ -9,7 +9,7 @@ from amaranth import Cat, Const, Elaboratable, Module, Mux, Signal, signed
 from amaranth.lib.memory import Memory
 
 from ..bus import RegisterFile
-from ..primitives import clip, delayed, overflows, wire
+from ..primitives import clip, delayed, wire
 from . import formats as f
 from .beat import Beat, half
 from .formats import Table
@@ -36,11 +36,8 @@ class Output(Elaboratable):
 
     def elaborate(self, platform: Any) -> Module:
         m, beat, ready = Module(), self._beat, self._build.latency_clocks - 1
-        # As signs of differences, since a comparison takes one more level of logic.
-        inside, negative = self.wanted[: f.CODE_BITS].as_signed(), self.wanted[-1]
-        far = wire(m, overflows(self.wanted, f.CODE_BITS))
-        below = wire(m, Mux(far, negative, (inside - self._low)[-1]))
-        above = wire(m, Mux(far, ~negative, (self._high - inside)[-1]))
+        below, above = wire(m, self.wanted < self._low), wire(m, self.wanted > self._high)
+        inside = self.wanted[: f.CODE_BITS].as_signed()
         m.d.comb += [
             self.code.eq(Mux(below, self._low, Mux(above, self._high, inside))),
             self.clipped.eq(below | above),

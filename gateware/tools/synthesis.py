@@ -62,14 +62,10 @@ def synthesise(design: Any, name: str = "top") -> Netlist:
     """Map an Amaranth component to 7-series primitives, as the module `name`. Takes seconds to minutes."""
     from amaranth.back import rtlil
 
-    flow = f"synth_xilinx -family xc7 -top {name} -flatten -abc9 -nowidelut -noiopad -noclkbuf"
     script = f"""
         read_rtlil design.il
         scratchpad -set synth_xilinx.abc9.W {round(1000 * NET)}
-        {flow} -run :prepare
-        # Price every LUT as a whole one, which is how they are counted. Else the mapping makes chains of small ones.
-        setattr -mod -set abc9_lut 5 =LUT1 =LUT2 =LUT3 =LUT4 =LUT5
-        {flow} -run prepare:
+        synth_xilinx -family xc7 -top {name} -flatten -abc9 -noiopad -noclkbuf
         delete t:$scopeinfo
         write_json netlist.json
         splitnets
