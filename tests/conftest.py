@@ -9,11 +9,14 @@ os.environ["LEVITANGLE_NO_HARDWARE"] = "1"  # no test may load a real driver
 
 import pytest
 from hypothesis import settings
+from hypothesis.internal.conjecture import providers
 
 from levitangle.cli import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
+# Hypothesis also draws from the constants of whichever modules are loaded, which would depend on the tests' order.
+providers._get_local_constants = lambda: providers._local_constants
 
 
 @dataclass

@@ -205,6 +205,7 @@ def _damp_rounding(rounded: Array, exact: Array) -> None:
     unit = 2.0 ** (f.STATE_POINT + f.OPERAND_BITS - f.STATE_BITS - f.STATE_SUM_POINT)
     pair = np.s_[: f.MECHANICAL, f.STATE : f.STATE + f.MECHANICAL]
     moves = np.array(list(itertools.product((0, -1, 1), repeat=6)))
+    moves[:, 4:] *= rounded[1, f.STATE + 2] != 0  # the last two act between the particles; never couple a free pair
     trials = np.tile(rounded[pair], (len(moves), 1, 1))
     trials[:, [0, 1, 2, 3, 0, 2], [0, 1, 2, 3, 2, 0]] += moves
     sizes, wanted = (np.abs(1 + np.linalg.eigvals(change * unit)) for change in (trials, exact[pair]))

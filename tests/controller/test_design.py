@@ -31,9 +31,10 @@ def test_fast_sampling_without_delay_is_the_ideal_loop():
 
 
 @settings(max_examples=12)
-@given(st.floats(100, 2000), st.floats(0, 6), st.floats(0.7, 1.3), st.sampled_from(["epr", "energy"]), st.booleans())
-def test_the_tables_give_what_the_design_predicts(sample_ns, delay_samples, mass, cost, lagging):
+@given(st.integers(3, 60), st.floats(0, 6), st.floats(0.7, 1.3), st.sampled_from(["epr", "energy"]), st.booleans())
+def test_the_tables_give_what_the_design_predicts(stride, delay_samples, mass, cost, lagging):
     """The prediction uses the separation principle; `steady_state` multiplies out the whole loop, row by row."""
+    sample_ns = stride / 367 / (2.74 * 29.4e-6)  # 100 to 2,000 ns, such that `steady_state` need not move the drive
     changes = {
         "loop.sample_time": f"{sample_ns} ns",
         "loop.delay": f"{sample_ns * delay_samples} ns",

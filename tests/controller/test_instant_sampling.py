@@ -83,7 +83,7 @@ def test_a_wide_filter_aliases_as_a_lower_efficiency_would():
         ("detectors.bandwidth=none", "needs an anti-alias filter"),
         ("converters.sampling=average", 'converters.skew: is for sampling = "instant"'),
         ("converters.skew=100 us", "must be shorter than loop.sample_time"),
-        ("drives.distance_gain=1 V/um", "keep one of the two"),
+        ("drives.distance_gain=1 V/um", "remove one of the two"),
     ],
 )
 def test_impossible_keys_are_refused(override, message):

@@ -34,7 +34,8 @@ class Paced:
         return np.concatenate(self._pace(READ_CLOCKS, count, lambda k, n: self.port.read(address + 4 * k, n)))
 
     def write(self, address, words):
-        effect = COMMAND_CLOCKS if address == BASE + CORE.offsets["command"] else WRITE_CLOCKS
+        asks = address - BASE in (CORE.offsets["command"], CORE.offsets["burst_request"])
+        effect = COMMAND_CLOCKS if asks else WRITE_CLOCKS
         self._pace(effect, len(words), lambda k, n: self.port.write(address + 4 * k, words[k : k + n]))
 
     def _pace(self, effect, count, access):
@@ -76,7 +77,7 @@ def abuse(view, wait, seed, tick_clocks):
         for name, register in EMULATOR.registers.items():
             if register.guard:
                 scramble(name)
-        view["shot_21"], view["shot_22"] = -9000, 20_000
+        view["shot_21"], view["shot_22"] = -9000, 110_000
         view["tick_clocks"], view["phase_rate"], view["recording"], view["run"] = tick_clocks, 12_345_678, 1, 1
         for _ in range(250):
             wait(int(rng.integers(1, 300)))
