@@ -58,10 +58,9 @@ class Datapath(Elaboratable):
         values = [*(o.acting for o in self.outputs), *(i.y for i in self.inputs), *self.states]
         values += [Const(0)] * (-len(values) % f.LANES)
         values += [*(o.flight for o in self.outputs), *(o.newest for o in self.outputs)]
-        operands = [
-            delayed(m, any_of([Mux(beat.after[1 + slot], value, 0) for slot, value in enumerate(values[k :: f.LANES])]))
-            for k in range(f.LANES)
-        ]
+        taken = [beat.after[1 + i // f.LANES] for i in range(len(values) - 2)] + [o.take_newest for o in self.outputs]
+        gated = [Mux(now, value, 0) for now, value in zip(taken, values, strict=True)]
+        operands = [delayed(m, any_of(gated[k :: f.LANES])) for k in range(f.LANES)]
 
         # Between steps the tables already show slot 0 of the sample being taken.
         slot, sample = Signal(range(last + 1)), Signal.like(beat.sample[0])

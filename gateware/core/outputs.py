@@ -24,6 +24,7 @@ class Output(Elaboratable):
         wanted: in; the unclipped code, from `latency_clocks` - 1 after the tick until the next step has used it.
         code, clipped: the same within the limits, and whether it had to be clipped.
         acting, flight, newest: the operands, each in the clock in which its slot takes it.
+        take_newest: that clock for `newest`, unless it counts as zero. Registered, since the clip leaves no time.
     """
 
     def __init__(self, channel: int, build: f.Build, registers: RegisterFile, beat: Beat) -> None:
@@ -32,6 +33,7 @@ class Output(Elaboratable):
         self.wanted = Signal(signed(f.TOTAL_BITS - f.OUTPUT_POINT))
         self.code, self.clipped, self.dac = Signal(_CODE), Signal(), Signal(_CODE)
         self.acting, self.newest = Signal(signed(_FORCE.width + f.ACTING_POINT + 1)), Signal(_FORCE)
+        self.take_newest = Signal()
         self.flight = Signal(signed(_FORCE.width + f.HISTORY.bit_length()))
 
     def elaborate(self, platform: Any) -> Module:
@@ -47,7 +49,8 @@ class Output(Elaboratable):
         low, high, ran = delayed(m, self._low - self._bias), delayed(m, self._high - self._bias), Signal()
         with m.If(beat.tick):
             m.d.sync += ran.eq((beat.sample[1].table != Table.NONE) & (beat.sample[0].table != Table.NONE))
-        m.d.comb += self.newest.eq(Mux(ran, Mux(below, low, Mux(above, high, inside - self._bias)), 0))
+        m.d.comb += self.newest.eq(Mux(below, low, Mux(above, high, inside - self._bias)))
+        m.d.sync += self.take_newest.eq(ran & beat.after[1 + self._build.state_slots])
 
         m.submodules.history = history = Memory(shape=_CODE, depth=f.HISTORY, init=[])
         write = history.write_port()
@@ -74,7 +77,7 @@ class Output(Elaboratable):
             m.d.sync += ending.eq(starting)
             m.d.sync += self.flight.eq(Mux(beat.sample[1].table != Table.NONE, self.flight + previous - starting, 0))
         with m.If(beat.after[2 + self._build.state_slots]):
-            m.d.sync += previous.eq(self.newest)
+            m.d.sync += previous.eq(Mux(self.take_newest, self.newest, 0))
 
         drop = f.FRACTION_POINT - f.ACTING_POINT
         moved = delayed(m, delayed(m, ending - starting) * r["delay_fraction"])
