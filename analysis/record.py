@@ -209,7 +209,7 @@ def record_in(path: PathLike, note: Callable[[str], None] = print) -> Path:
         return path / "record.h5"
     for part in (part for mode in ("entangling", "cooling") for part in parts[::-1] if part.stem.endswith(mode)):
         with reading(part, FORMAT) as file:
-            if not _filled(file)[0]:
+            if _filled(file)[0] < min(2, len(parts)):  # one block gives no error bar
                 continue
         if len(parts) > 1:
             note(f"{path} has {len(parts)} parts, and only {part.name} is used; name a file to use another")

@@ -49,6 +49,7 @@ class Request(NamedTuple):
     emulated: bool  # whether a bench plays the particles: for `hil`, and whenever `virtual`
     seed: int
     testing: bool = False  # whether the command itself asked for the bench, and will inject faults
+    attach: bool = False  # whether to take a real device as it is, and never load an image into it
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,7 @@ def refuse_changes_to_real_particles(backend: str, connection: Connection, chang
 
 
 def opened(
-    backend: str, lab: "Lab", connection: Connection, *, emulated: bool = False, seed: int = 0
+    backend: str, lab: "Lab", connection: Connection, *, emulated: bool = False, seed: int = 0, attach: bool = False
 ) -> AbstractContextManager["Rig"]:
     """Open `backend`. With `emulated`, a bench plays the particles even for a real device."""
     refuse_unused(backend, connection)
@@ -109,7 +110,7 @@ def opened(
         from ..sim.device import simulated_rig
 
         return simulated_rig(seed)
-    request = Request(lab, connection.virtual, emulated or connection.virtual, seed, testing=emulated)
+    request = Request(lab, connection.virtual, emulated or connection.virtual, seed, testing=emulated, attach=attach)
     return _module(backend).connect(connection.options[backend], request)
 
 

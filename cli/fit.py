@@ -72,8 +72,9 @@ def calibrate_records(
             refuse_to_overwrite(path, out)
         if out.suffix.lower() == ".png":
             raise InputError(f"{out}: is the figure's name; give the lab file one that ends in .toml")
-        if out.exists() and not options.force:
-            raise InputError(f"{out}: exists; choose another name, or add --force to write over it")
+        for path in (out, out.with_suffix(".png")):
+            if path.exists() and not options.force:
+                raise InputError(f"{path}: exists; choose another name, or add --force to write over it")
     experiments = [Experiment.load(path) for path in files]
     start = starting_lab(experiments[0], lab, overrides)
     stem = re.sub(r"-calibrated(-\d+)?$", "", re.sub(r"[^\w.-]", "_", start.name))[:100]

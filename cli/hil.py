@@ -133,7 +133,8 @@ def release(
     from ..controller import load_lab
     from ..hardware import Supervisor
 
-    with opened(backend, load_lab(lab, overrides or ()), connection) as rig, Supervisor(rig.device) as supervisor:
+    described = load_lab(lab, overrides or ())
+    with opened(backend, described, connection, attach=True) as rig, Supervisor(rig.device) as supervisor:
         before, after = supervisor.poll(), supervisor.stop()
     if as_json:
         output.print_json({"state": after.state, "was": before.state, "reasons": before.reasons})

@@ -159,13 +159,18 @@ def monitor(
     import threading
     import webbrowser
 
+    from ..controller import LevitangleError
     from ..hardware import Client
     from .monitor import MonitorPage
 
     with MonitorPage(Client(port, host, key=key, server_key=server_key), page_port) as page:
-        output.print_json({"url": page.url}) if as_json else output.say(
-            f"The monitor is at {page.url}  Ctrl-C ends it."
-        )
+        if as_json:
+            state = None
+            with suppress(LevitangleError):  # the page also waits for a server that is not there yet
+                state = page.client.status()["state"]
+            output.print_json({"url": page.url, "state": state})
+        else:
+            output.say(f"The monitor is at {page.url}  Ctrl-C ends it.")
         sys.stdout.flush()
         if browser and not as_json:
             threading.Thread(target=webbrowser.open, args=(page.url,), daemon=True).start()

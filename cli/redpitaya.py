@@ -40,7 +40,8 @@ class Options:
 def connect(options: Options, request: "Request") -> Iterator["Rig"]:
     """See `devices`."""
     from ..controller.errors import InputError
-    from ..hardware.redpitaya import open_redpitaya
+    from ..hardware.redpitaya import RedPitaya, open_redpitaya
+    from ..hardware.redpitaya.opening import board_of
     from ..sim import redpitaya_bench as bench
     from ..sim.bench import Rig
 
@@ -61,7 +62,7 @@ def connect(options: Options, request: "Request") -> Iterator["Rig"]:
         with bench.emulated_rig(lab, seed=request.seed, warn=_warn) as rig:
             yield rig
     else:
-        with open_redpitaya(lab, warn=_warn) as device:
+        with RedPitaya(board_of(lab.redpitaya)) if request.attach else open_redpitaya(lab, warn=_warn) as device:
             yield Rig(device, None)
 
 

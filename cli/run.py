@@ -206,6 +206,8 @@ def _take_over(supervisor: "Supervisor", tables: "GainTables") -> None:
     output.warn(f"{supervisor.device.name} had tripped before this run: {reason}" for reason in found.reasons)
     if found.mode != Mode.IDLE and found.tag != tag_of(tables):
         output.warn(["the loop is already running, and keeps its cooling gains; `levitangle release` lets them change"])
+        with supervisor.interrupts.held():
+            supervisor.device.park()  # these tables are no retuning, and may not suit a modulation left running
     supervisor.load(tables)
     if found.tripped:
         supervisor.request(found.mode)

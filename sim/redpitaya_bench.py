@@ -14,6 +14,7 @@ from ..controller.lab.schema import Lab
 from ..controller.tables import GainTables
 from ..gateware.board.registers import BOARD, Route
 from ..gateware.core.formats import CLOCK
+from ..gateware.core.registers import CORE
 from ..gateware.emulator import formats
 from ..gateware.emulator.driver import EmulatorDriver
 from ..gateware.registers import Port, View
@@ -35,6 +36,8 @@ _SWITCHES = {
     Fault.CLIPPING: "clipped",
     Fault.LOST_REFERENCE: "reference_off",
 }
+
+_IDLE_LEVELS = [f"{name}_{k}" for name in ("minimum", "maximum", "safe") for k in (1, 2)]
 
 
 class EmulatorBench(Bench):
@@ -149,12 +152,16 @@ def _rig(boards: Sequence[Callable[[], Board]], seed: int, **options: Any) -> It
             plant = stack.enter_context(RedPitaya(boards[1](), route=Route.PLANT, **options))
         else:
             device.release()
-        stack.callback(_leave, device, plant)
+        levels = {} if cabled else View(device.board, CORE).read(*_IDLE_LEVELS)
+        stack.callback(_leave, device, plant, levels)
         yield Rig(device, EmulatorBench(plant.board, device.section, device.wait, cabled=cabled, seed=seed))
 
 
-def _leave(device: RedPitaya, plant: RedPitaya) -> None:
+def _leave(device: RedPitaya, plant: RedPitaya, levels: dict[str, int]) -> None:
     """A test leaves nothing running. If the link is dead, whoever connects next takes the emulator's board back."""
     with suppress(DeviceError):
         device.release()
+        # After a self-test the pins follow the core again, so it needs the lab's levels back. That unseals its tables.
+        for name, value in levels.items():
+            View(device.board, CORE)[name] = value
         plant.set_route(Route.CONTROLLER)

@@ -56,7 +56,8 @@ def _split_axes(columns: list[Column]) -> tuple[list[Column], list[Column]]:
     axes, channels = [], []
     for column in columns:
         leading = not channels and not volts_in(column.unit)
-        axis = is_time(column) or is_count(column) or (leading and runs_one_way(_loaded(column)))
+        named = is_time(column) or is_count(column)  # but after a time axis, T or PD_s may well be a detector
+        axis = (named and not any(map(is_time, axes))) or ((named or leading) and runs_one_way(_loaded(column)))
         (axes if axis else channels).append(column)
     if not channels:
         raise InputError("holds a time axis but no channel; save the detector's signal too")

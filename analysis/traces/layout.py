@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from ...controller.errors import InputError
-from .units import seconds_in, split_label, volts_in
+from .units import hertz_in, seconds_in, split_label, volts_in
 
 _NUMBER = re.compile(r"(?i)[+-]?(?:(?:\d[\d.,]*|[.,]\d+)(?:e[+-]?\d+)?|nan|inf(?:inity)?)", re.ASCII)
 _GROUPED = {
@@ -171,7 +171,8 @@ def _settings(rows: list[list[str]]) -> Iterator[tuple[str, str]]:
                     yield match[1], match[2]
         for k, key in enumerate(row):
             if k + 1 < len(row) and re.match(r"[+-]?[.,]?\d|\w{1,7}$", row[k + 1]):
-                unit = row[k + 2] if k + 2 < len(row) and re.fullmatch(r"\w?(?:s|Hz|Sa?/s)", row[k + 2]) else ""
+                unit = row[k + 2].strip("()[] ") if k + 2 < len(row) else ""
+                unit = unit if seconds_in(unit) or (len(unit) > 1 and hertz_in(unit)) else ""
                 yield key.rstrip(":= "), f"{row[k + 1]} {unit}".strip()
             if k < len(below) and is_number(below[k]) and not (k + 1 < len(row) and is_number(row[k + 1])):
                 yield key, below[k]

@@ -104,9 +104,9 @@ async function repeat(pause, work) {
 for (const command of ["cool", "entangle", "stop"]) {
   element(command).addEventListener("click", async ({ detail, target }) => {
     if (detail > 1 && command !== "stop") return; // a browser has only six connections, and Stop must find one
+    if (command === "entangle" && now?.frame?.status.starting) return;
     const number = ++commands;
     announce("refusal", "");
-    if (command === "entangle" && now?.frame?.status.starting) return;
     const reply = await fetch(command, { method: "POST" }).then((response) => response.json())
       .catch(() => ({ error: `the monitor does not answer; use \`levitangle ctl ${command}\`` }));
     if (reply.error && number === commands) announce("refusal", `${target.textContent} failed: ${reply.error}`);

@@ -74,6 +74,8 @@ def parse(text: str) -> dict[str, Any]:
     except (ValueError, RecursionError) as error:
         place = re.search(r"line (\d+)", str(error))
         line = text.rstrip("\n").split("\n")[: int(place[1]) if place else None][-1].strip()
+        if re.search("passw|@", line, re.IGNORECASE):  # never repeat what may be a password
+            line = re.split(r"[^\w.]", line)[0] + " = ..."
         fix = 'write key = "1.5 unit", with straight quotes and a decimal point'
         if re.search("overwrite|twice", str(error)):
             fix = "remove the repeated one"

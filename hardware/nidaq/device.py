@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -126,6 +126,10 @@ class NiDaq(GuardedDevice):
         worker.stop()
         fault = f"the loop ended, at the safe levels: {worker.failure}" if worker.failure else ""
         return Status(Mode.IDLE, status.sample, tag=status.tag, fault=fault)
+
+    def __enter__(self) -> Self:
+        self._interrupts.catch()  # first, or a supervisor would give the signals back while the card still runs
+        return self
 
     def close(self) -> None:
         try:

@@ -128,3 +128,19 @@ def test_random_edits_never_shift_the_samples_unnoticed(tmp_path):
             assert trace.rate == 250_000
             assert np.sum(~np.isclose(trace.stretches[0], VOLTS).all(axis=1)) <= 1
     assert outcomes == {"read", "refused"}
+
+
+@pytest.mark.parametrize(
+    ("setting", "rate"),
+    [("Sample Rate,2.5,MSPS", 2.5e6), ("Sample Rate,2.5,(kHz)", 2.5e3), ("Sample interval,2,msec", 500)],
+)
+def test_a_settings_unit_may_stand_in_a_cell_of_its_own(tmp_path, setting, rate):
+    rows = np.random.default_rng(0).normal(size=(300, 2))
+    np.savetxt(tmp_path / "a.csv", rows, delimiter=",", header=f"{setting}\nCH1,CH2", comments="")
+    assert read_trace(tmp_path / "a.csv").rate == pytest.approx(rate)
+
+
+def test_a_detector_called_t_is_no_second_time_axis(tmp_path):
+    rows = np.column_stack([np.arange(300) * 1e-6, np.random.default_rng(0).normal(size=(300, 2))])
+    np.savetxt(tmp_path / "a.csv", rows, delimiter=",", header="Time (s),T,R", comments="")
+    assert read_trace(tmp_path / "a.csv").channels == ("T", "R")

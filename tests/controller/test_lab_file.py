@@ -140,6 +140,14 @@ def test_one_particles_value_can_be_set_or_removed_alone():
     assert lab.detectors.offset == (0, 1)
 
 
+@pytest.mark.parametrize("line", ["password = s3cret", "host = root:s3cret@board"])
+def test_a_syntax_error_does_not_repeat_a_password(tmp_path, line):
+    (tmp_path / "lab.toml").write_text(f"{TEXT}[redpitaya]\n{line}\n")
+    with pytest.raises(InputError, match="not valid TOML") as refusal:
+        load_lab(tmp_path / "lab.toml")
+    assert "s3cret" not in str(refusal.value)
+
+
 def test_other_files_are_refused(tmp_path):
     (tmp_path / "binary").write_bytes(bytes(range(256)))
     (tmp_path / "huge").write_text("# " * 10**6)

@@ -7,6 +7,7 @@ from levitangle.controller import design, load_lab
 from levitangle.controller.errors import LevitangleError
 from levitangle.controller.interlock import Cause, Mode
 from levitangle.gateware.board.registers import BOARD, Route
+from levitangle.gateware.core.registers import CORE
 from levitangle.gateware.registers import View
 from levitangle.hardware import Supervisor
 from levitangle.hardware.redpitaya import RedPitaya
@@ -110,3 +111,18 @@ def test_the_rtl(monkeypatch):
         pytest.skip(str(error))
     with rack:
         short_acceptance(rack, AWKWARD, 0.01)
+
+
+def test_a_self_test_gives_the_outputs_their_own_levels_back():
+    lab = load_lab("paper-attractive")
+    with VirtualRack() as rack:
+        with virtual_rig(lab, rack):
+            pass
+        core = View(rack.boards[0].fpga, CORE)
+        core["minimum_1"], core["safe_1"] = 0, 4096  # as a laser's tables left them
+        with virtual_rig(lab, rack) as (device, _):
+            device.load(design(device.fit(lab)))
+            assert core["safe_1"] == 0
+        assert core.read("minimum_1", "safe_1") == {"minimum_1": 0, "safe_1": 4096}
+        with RedPitaya(rack.connect(0)) as device:
+            assert not device.status().tag
