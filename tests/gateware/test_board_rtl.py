@@ -77,10 +77,10 @@ def abuse(view, wait, seed, tick_clocks):
         for name, register in EMULATOR.registers.items():
             if register.guard:
                 scramble(name)
-        view["shot_21"], view["shot_22"] = -9000, 110_000
+        view["shot_21"], view["shot_22"] = -9000, 70_000
         view["tick_clocks"], view["phase_rate"], view["recording"], view["run"] = tick_clocks, 12_345_678, 1, 1
         for _ in range(250):
-            wait(int(rng.integers(1, 300)))
+            wait(int(rng.integers(1, 300 * tick_clocks)))
             name = str(rng.choice([*controls, *controls, "kick_number", "peak_number", "seed", "shot_11"]))
             if name == "kick_number":
                 for kick in KICKS:
