@@ -101,7 +101,7 @@ def test_modes_and_tables_are_never_mixed(tmp_path):
 
         def new_part():
             files.append(until(lambda: (file := client.status()["recording"]["file"]) not in files and file))
-            until(lambda: load_record(files[-1]).moments is not None)
+            until(lambda: (moments := load_record(files[-1]).moments) is not None and len(moments.count) >= 2)
 
         files.append(client.record("day")["recording"]["file"])
         assert client.record()["recording"]["file"] == files[0]
