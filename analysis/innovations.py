@@ -131,8 +131,9 @@ def _band_sums(white: Array, band: float) -> tuple[np.ndarray, Array]:
     return power, np.bincount(index, minlength=_BANDS).astype(float)
 
 
-def _chance(chi_squared: Array | float, freedom: float) -> float:
-    return float(special.chdtrc(freedom, np.maximum(chi_squared, 0.0)))
+def chi_squared_tail(chi_squared: Array | float, freedom: float) -> float:
+    """The chance of a chi-squared at least so large."""
+    return float(special.chdtrc(freedom, np.maximum(chi_squared, 0.0))) if freedom else 1.0
 
 
 def _divergence(covariance: np.ndarray) -> Array:
@@ -143,13 +144,13 @@ def _divergence(covariance: np.ndarray) -> Array:
 def _mean(name: str, sums: Array, w: slice) -> Check:
     mean = sums[:, 0, w] / sums[:, 0, :1]
     finding = f"the mean reaches {np.abs(mean).max():.2g} standard deviations"
-    return Check(name, _chance(np.sum(mean * sums[:, 0, w]), mean.size), finding)
+    return Check(name, chi_squared_tail(np.sum(mean * sums[:, 0, w]), mean.size), finding)
 
 
 def _variance(name: str, sums: Array, w: slice) -> Check:
     covariance = sums[:, w, w] / sums[:, :1, :1]
     ratios, channels = np.linalg.eigvalsh(covariance).ravel(), covariance.shape[1]
-    chance = _chance(sums[:, 0, 0] @ _divergence(covariance), len(sums) * channels * (channels + 1) / 2)
+    chance = chi_squared_tail(sums[:, 0, 0] @ _divergence(covariance), len(sums) * channels * (channels + 1) / 2)
     return Check(name, chance, f"the variance is {ratios[np.argmax(np.abs(ratios - 1))]:.4g} times the predicted one")
 
 
@@ -163,8 +164,7 @@ def _memory(name: str, sums: Array, w: slice) -> Check:
         projected = vectors[:, real].T @ (one[past, w] / scale)
         explained, freedom = explained + np.sum(projected**2 / values[real, None]), freedom + projected.size
     share = max(explained - freedom, 0) / np.einsum("kii->", sums[:, w, w]).clip(1e-300)
-    chance = _chance(explained, freedom) if freedom else 1.0
-    return Check(name, chance, f"earlier samples foretell {share:.2g} of the variance")
+    return Check(name, chi_squared_tail(explained, freedom), f"earlier samples foretell {share:.2g} of the variance")
 
 
 def _whiteness(power: np.ndarray, count: Array, band: float) -> Check:
@@ -182,6 +182,6 @@ def _whiteness(power: np.ndarray, count: Array, band: float) -> Check:
             low, high = np.array([used[worst], used[worst] + 1]) * band / bands
             ratio = ratios[np.argmax(np.abs(ratios - 1))]
             finding = f"the spectrum is {ratio:.3g} times the predicted one from {low:,.0f} to {high:,.0f} Hz"
-            trials.append((_chance(terms.sum(), len(used) * channels**2), -bands, finding))
+            trials.append((chi_squared_tail(terms.sum(), len(used) * channels**2), -bands, finding))
     chance, _, finding = min(trials)
     return Check("whiteness", min(1.0, chance * len(trials)), finding)

@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 from scipy.optimize import brentq
 
-from levitangle.analysis.certify import Certificate, certify
+from levitangle.analysis.certificate import Certificate, certify
 from levitangle.controller import GainTables, design, load_lab
 from levitangle.controller.entanglement import Entanglement
 from levitangle.controller.mismatch import plant_lab, steady_state
@@ -96,7 +96,7 @@ def main(share: float) -> None:
         true, seeds = truth(tables, plant), range(first, first := first + max(2, round(share * count)))
         assert true is not None
         found = runs(tables, plant, seeds)
-        verdicts, states = Counter(one.verdict for one in found), [one.state for one in found if one.state]
+        verdicts, states = Counter(one.verdict for one in found), [one for one in found if one.mean]
         if true.peak < 0:
             separable += verdicts
         for state in states:

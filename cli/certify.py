@@ -1,17 +1,13 @@
 """`certify`: from a run's record to a verdict."""
 
-from dataclasses import asdict
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 from . import output
 from .options import JsonOption, SetOption
-
-if TYPE_CHECKING:
-    from ..analysis.certify import Certificate
 
 
 class Claim(StrEnum):
@@ -44,67 +40,45 @@ def certify(
     from matplotlib.backend_bases import FigureCanvasBase
 
     from ..analysis import figures
-    from ..analysis.certify import certify as judge
-    from ..analysis.certify.figure import certificate_figure
-    from ..analysis.fit.experiment import Experiment
+    from ..analysis.certificate import certify as judge
+    from ..analysis.record import load_record
     from .fit import record_in, starting_lab
 
     record = record_in(record)
     out = out or record.with_name("certificate.pdf" if record.stem == "record" else f"{record.stem}-certificate.pdf")
     if out.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
         raise typer.BadParameter("give the figure a name that ends in .pdf, .svg or .png", param_hint="--out")
-    run = Experiment.load(record)
+    run, others = load_record(record), [record_in(path) for path in calibrations or ()]
+    model = starting_lab(run.tables.lab, lab, overrides or [])
     with output.progress("Fitting") as progress:
-        others = [record_in(path) for path in calibrations or ()]
-        options: dict[str, Any] = {"confidence": confidence, "claim": claim.value, "progress": progress}
-        certificate = judge(run, starting_lab(run, lab, overrides or []), calibrations=others, **options)
+        found = judge(run, lab=model, calibrations=others, claim=claim.value, confidence=confidence, progress=progress)
+    if not as_json:
+        _print(found.report())
+    figures.save(found.figure(), out)
     if as_json:
-        figures.save(certificate_figure(certificate), out)
-        output.print_json(_report(certificate) | {"files": [out]})
+        output.print_json(found.report() | {"files": [out]})
     else:
-        _print(certificate)
-        figures.save(certificate_figure(certificate), out)
         output.say(f"Wrote {out}")
-    raise typer.Exit(0 if certificate.verdict == "entangled" else 1)
+    raise typer.Exit(0 if found.verdict == "entangled" else 1)
 
 
-def _report(certificate: "Certificate") -> dict[str, Any]:
-    report = {key: getattr(certificate, key) for key in ("verdict", "reason", "claim", "confidence", "notes")}
-    report["gain_uncertainty"] = certificate.lab.detectors.gain_uncertainty
-    report["tests"] = [asdict(one) | {"passed": one.p_value >= certificate.threshold} for one in certificate.checks]
-    if (state := certificate.state) is None:
-        return report | dict.fromkeys(("mean", "peak", "budget", "by_phase"))
-    by_phase = {key: getattr(state, key) for key in ("phase", "error", "lower", "upper")} | {"value": state.curve}
-    peak = asdict(state.peak) | {"bias": state.peak_bias}
-    return report | {"mean": asdict(state.mean), "peak": peak, "budget": state.budget, "by_phase": by_phase}
-
-
-def _print(certificate: "Certificate") -> None:
-    output.print_table(
-        ["test", "p", "", ""],
-        (
-            [
-                one.name,
-                f"{one.p_value:.2g}",
-                "passed" if one.p_value >= certificate.threshold else "FAILED",
-                one.finding,
-            ]
-            for one in certificate.checks
-        ),
-    )
+def _print(report: dict[str, Any]) -> None:
+    rows = [
+        [test["name"], f"{test['p_value']:.2g}", "passed" if test["passed"] else "FAILED", test["finding"]]
+        for test in report["tests"]
+    ]
+    output.print_table(["test", "p", "", ""], rows)
     output.say()
-    if (state := certificate.state) is not None:
-        sure = f"({100 * certificate.confidence:.10g}%)"
-        output.print_table(
-            ["E_N", "estimate", f"at least {sure}", f"at most {sure}"],
-            (
-                [name, f"{one.value:+.3f} +- {one.error:.3f}", f"{one.lower:+.3f}", f"{one.upper:+.3f}"]
-                for name, one in (("mean", state.mean), ("peak", state.peak))
-            ),
+    if report["mean"] is not None:
+        sure, cells = (
+            f"({100 * report['confidence']:.10g}%)",
+            ("{value:+.3f} +- {error:.3f}", "{lower:+.3f}", "{upper:+.3f}"),
         )
-        parts = ", ".join(f"{name.replace('_', ' ')} {size:.2g}" for name, size in state.budget.items())
-        output.say(f"The mean's standard error: {parts}. The peak is less a bias of {state.peak_bias:.2g}.")
-        for note in certificate.notes:
+        rows = [[name, *(cell.format(**report[name]) for cell in cells)] for name in ("mean", "peak")]
+        output.print_table(["E_N", "estimate", f"at least {sure}", f"at most {sure}"], rows)
+        parts = ", ".join(f"{name.replace('_', ' ')} {size:.2g}" for name, size in report["budget"].items())
+        output.say(f"The mean's standard error: {parts}. The peak is less a bias of {report['peak']['bias']:.2g}.")
+        for note in report["notes"]:
             output.say(note)
         output.say()
-    output.say(f"{certificate.verdict}: {certificate.reason}")
+    output.say(f"{report['verdict']}: {report['reason']}")

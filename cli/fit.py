@@ -14,7 +14,6 @@ from . import output, recordings
 if TYPE_CHECKING:
     from ..analysis.fit import Calibration, Temperature
     from ..analysis.fit.calibration import Estimate
-    from ..analysis.fit.experiment import Experiment
     from ..controller.lab.schema import Lab
 
 TemperatureOption = Annotated[
@@ -46,11 +45,10 @@ def record_in(path: Path) -> Path:
     return record.record_in(path, note=lambda text: output.warn([text]))
 
 
-def starting_lab(experiment: "Experiment", lab: str | None, overrides: list[str]) -> "Lab":
+def starting_lab(own: "Lab", lab: str | None, overrides: list[str]) -> "Lab":
     """The named lab file, or else the record's own."""
     from ..controller.lab.load import load_lab, parse_lab
 
-    own = experiment.tables.lab
     return parse_lab(own.text, own.name, overrides) if lab is None else load_lab(lab, overrides)
 
 
@@ -66,7 +64,6 @@ def calibrate_records(
     from ..controller.storage import refuse_to_overwrite, replacing
 
     temperature, uncertainty = read_temperature(options.temperature), read_share(options.gain_uncertainty)
-    files = [record_in(path) for path in files]
     if out is not None:
         for path in files:
             refuse_to_overwrite(path, out)
@@ -75,8 +72,8 @@ def calibrate_records(
         for path in (out, out.with_suffix(".png")):
             if path.exists() and not options.force:
                 raise InputError(f"{path}: exists; choose another name, or add --force to write over it")
-    experiments = [Experiment.load(path) for path in files]
-    start = starting_lab(experiments[0], lab, overrides)
+    experiments = [Experiment.of(path) for path in files]
+    start = starting_lab(experiments[0].tables.lab, lab, overrides)
     stem = re.sub(r"-calibrated(-\d+)?$", "", re.sub(r"[^\w.-]", "_", start.name))[:100]
     out = out or Path(recordings.free_name(f"{stem}-calibrated", ".toml", ".png") + ".toml")
     with output.progress("Fitting") as progress:

@@ -13,7 +13,6 @@ from ...controller.compiled import Array
 from ...controller.errors import InputError, LevitangleError, NoSolutionError
 from ...controller.lab.load import parse_lab
 from ...controller.lab.schema import Lab
-from ...controller.storage import PathLike
 from ..innovations import InnovationReport
 from . import scale
 from .experiment import Experiment, require_one_loop
@@ -58,7 +57,7 @@ class Calibration:
 
 
 def calibrate(
-    records: Sequence[PathLike | Experiment],
+    experiments: list[Experiment],
     lab: Lab | None = None,
     *,
     hold: Sequence[str] = (),
@@ -71,7 +70,6 @@ def calibrate(
     Parameters whose names begin as one in `hold` keep their values. The length scale stays the lab file's, unless a
     `temperature` of the gas gives it.
     """
-    experiments = [one if isinstance(one, Experiment) else Experiment.load(one) for one in records]
     require_one_loop(experiments)
     lab = lab or experiments[0].tables.lab
     if temperature is not None and gain_uncertainty is not None:

@@ -53,16 +53,16 @@ class Experiment:
     clipped: float
 
     @classmethod
-    def load(cls, path: PathLike) -> Self:
-        record = record_file.load_record(path)
+    def of(cls, source: Record | PathLike) -> Self:
+        record = source if isinstance(source, Record) else record_file.load_record(source)
+        record_file.require_steady(record)
         try:
-            return cls.of(record)
+            return cls._of(record)
         except InputError as error:
-            raise InputError(f"{path}: {error}") from None
+            raise InputError(f"{'the record' if source is record else source}: {error}") from None
 
     @classmethod
-    def of(cls, record: Record) -> Self:
-        record_file.require_steady(record)
+    def _of(cls, record: Record) -> Self:
         if record.mode not in _MODES:
             raise InputError("was taken in a mode that this version does not know; upgrade levitangle")
         tables, h = record.tables, record.tables.sample_time

@@ -1,17 +1,17 @@
 """Tests of the model on a record. A long record shows any model to be wrong, so each allows for what is harmless."""
 
 import numpy as np
-from scipy import special
 
 from ..fit.likelihood import Maximum
 from ..fit.moments import MomentStatistics
 from ..fit.parameters import Family
 from ..fit.prediction import Prediction
-from ..innovations import Check
+from ..innovations import Check, chi_squared_tail
 from ..record import Moments
 from .state import excess_scatter
 
-POWER_TOLERANCE = 0.02  # of the innovations' power: as much as a gain that is 1% off
+THRESHOLD = 0.01 / 6  # of each p-value; six tests can fail by chance, and reject at most 1% of right models together
+_POWER_TOLERANCE = 0.02  # of the innovations' power: as much as a gain that is 1% off
 _UNEVEN_POWER = 0.005  # by phase and by block
 _PARAMETER_TOLERANCE = 0.1  # of each prior's width
 _FLOORS = 9  # times the variance that the fit allows the moments' model
@@ -19,17 +19,13 @@ _SCATTER_TOLERANCE = 1.5
 _MOST_CLIPPED = 1e-3
 
 
-def _chance(chi_squared: float, freedom: int) -> float:
-    return float(special.chdtrc(freedom, max(chi_squared, 0.0))) if freedom else 1.0
-
-
 def noise_level(statistics: MomentStatistics, stated: Prediction) -> Check:
     """The floor is all that a record has to show that the detectors' gain is still the lab file's."""
     change = statistics.misfit(stated)[-2:]
     k = int(np.argmax(np.abs(change)))
-    beyond = max(0.0, abs(change[k]) - POWER_TOLERANCE) / statistics.noise[-1, -1] ** 0.5
+    beyond = max(0.0, abs(change[k]) - _POWER_TOLERANCE) / statistics.noise[-1, -1] ** 0.5
     finding = f"detector {k + 1}'s innovations have {1 + change[k]:.4g} times the power that the lab file predicts"
-    return Check("noise level", _chance(beyond**2, 1), finding)
+    return Check("noise level", chi_squared_tail(beyond**2, 1), finding)
 
 
 def input_range(clipped: float) -> Check:
@@ -42,8 +38,8 @@ def parameters(family: Family, maximum: Maximum, stated_cost: float) -> Check:
     point, own = maximum.point[maximum.local.free], np.array([not one.flaw for one in free])
     spread = maximum.local.covariance[own][:, own] + _PARAMETER_TOLERANCE**2 * np.eye(own.sum())
     chance = max(
-        _chance(2 * (stated_cost - maximum.local.cost), len(free)),
-        _chance(float(point[own] @ np.linalg.solve(spread, point[own])), int(own.sum())),
+        chi_squared_tail(2 * (stated_cost - maximum.local.cost), len(free)),
+        chi_squared_tail(float(point[own] @ np.linalg.solve(spread, point[own])), int(own.sum())),
     )
     worst = np.flatnonzero(own)[np.argmax(point[own] ** 2 / np.diag(spread))]
     one = free[worst]
@@ -55,7 +51,7 @@ def estimate_moments(statistics: MomentStatistics, fitted: Prediction) -> Check:
     misfit = statistics.misfit(fitted)
     chi_squared = float(misfit @ np.linalg.solve(statistics.noise + _FLOORS * statistics.floor, misfit))
     finding = f"the estimate's covariance has chi-squared {chi_squared:.3g} on {len(misfit)} statistics"
-    return Check("moments", _chance(chi_squared, len(misfit)), finding)
+    return Check("moments", chi_squared_tail(chi_squared, len(misfit)), finding)
 
 
 def power_by_phase(statistics: MomentStatistics, moments: Moments, fitted: Prediction) -> Check:
@@ -73,7 +69,7 @@ def steadiness(statistics: MomentStatistics, moments: Moments) -> Check:
     energy = np.zeros(len(statistics.observed))
     energy[[0, 4, 7, 9]] = 1  # the diagonal of the constant term
     scatter = excess_scatter(statistics, energy)
-    other = _chance((blocks - 1) * scatter / _SCATTER_TOLERANCE, blocks - 1)
+    other = chi_squared_tail((blocks - 1) * scatter / _SCATTER_TOLERANCE, blocks - 1)
     finding = f"the innovations' power varies in time by up to {largest:.2%}"
     if other < chance:
         finding = f"the estimate's energy scatters in time {scatter**0.5:.2g} times as much as predicted"
@@ -84,4 +80,4 @@ def _evenness(power: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
     """The chance of sums of squares as uneven as these, and their largest relative departure from their mean."""
     departure = power / counts[:, None] / (power.sum(axis=0) / counts.sum()) - 1
     chi_squared = np.sum(departure**2 / (2 / counts[:, None] + _UNEVEN_POWER**2))
-    return _chance(chi_squared, departure.size - 2), float(np.abs(departure).max())
+    return chi_squared_tail(chi_squared, departure.size - 2), float(np.abs(departure).max())

@@ -1,8 +1,8 @@
 """From a record to a verdict: test the lab file, fit what the record leaves open, test the fit, and bound E_N."""
 
+import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Literal
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,13 +13,12 @@ from ..fit.experiment import Experiment, require_one_loop
 from ..fit.likelihood import Evidence, Likelihood
 from ..fit.parameters import Family, Parameter
 from ..fit.prediction import Prediction
-from ..innovations import Check, InnovationReport
+from ..innovations import Check
+from ..record import Record, record_in
 from . import checks
+from .result import Certificate, Claim, ModelTest, Verdict, Workings
 from .state import State, estimate_state
 
-Claim = Literal["peak", "mean"]
-FALSE_ALARM = 0.01  # the most often that a right model is rejected
-_TESTS = 6  # that can fail by chance
 _ROUNDS = 8
 _SETTLED = 2.0  # of chi-squared; the step that is left is taken to first order
 _VAGUEST = 0.25  # the standard error of E_N up to which it is linear enough in the parameters
@@ -28,49 +27,35 @@ _RELATIVE = {"particles.frequency": 0.03, "coupling.distance": 0.07, "detectors.
 _OF_START = ("coupling.g0", "coupling.g1", "coupling.distance_amplitude", "trap_modulation.depth", "actuators.gain")
 
 
-@dataclass(frozen=True)
-class Certificate:
-    """What a record shows.
-
-    Attributes:
-        state: None where the model is rejected, since no E_N follows from a wrong model.
-        checks: each fails if its p-value is under `threshold`.
-        notes: what the result assumes.
-    """
-
-    verdict: Literal["entangled", "not shown", "model rejected"]
-    reason: str
-    claim: Claim
-    confidence: float
-    state: State | None
-    checks: tuple[Check, ...]
-    threshold: float
-    innovations: InnovationReport
-    notes: tuple[str, ...]
-    experiment: Experiment
-    lab: Lab
-
-
 def certify(
-    record: PathLike | Experiment,
-    lab: Lab | None = None,
+    record: Record | PathLike,
     *,
-    calibrations: Sequence[PathLike | Experiment] = (),
-    confidence: float = 0.95,
+    lab: Lab | None = None,
+    calibrations: Sequence[Record | PathLike] = (),
     claim: Claim = "peak",
+    confidence: float = 0.95,
     progress: Callable[[float], None] | None = None,
 ) -> Certificate:
-    """Judge a run's record under `lab`, by default the lab file that it ran.
+    """Test the model on a run's record, and say whether the record shows entanglement.
 
-    `calibrations` are other records of the same, unchanged plant, which narrow the parameters. `confidence` is
-    one-sided. The `claim` is that E_N is above zero at some phase, or on average; choose it before looking.
+    Args:
+        record: in memory, as a file, or as the folder of a run or of a live recording.
+        lab: the model to test; by default the lab file that ran.
+        calibrations: other records of the same, unchanged plant, which narrow its parameters.
+        claim: that E_N is above zero at some phase, or on average. Choose it before looking.
+        confidence: one-sided.
+        progress: is told the fraction done.
     """
     if not 0.5 < confidence <= 1 - 1e-9:
         raise InputError(f"confidence: must lie above 0.5 and below 1, such as 0.95, not {confidence:g}")
     if claim not in ("peak", "mean"):
         raise InputError(f'claim: must be "peak" or "mean", not {claim!r}')
+    if isinstance(calibrations, str | os.PathLike | Record):
+        calibrations = [calibrations]
+    parts_chosen: list[str] = []
     run, *_ = experiments = [
-        one if isinstance(one, Experiment) else Experiment.load(one) for one in (record, *calibrations)
+        Experiment.of(one if isinstance(one, Record) else record_in(one, parts_chosen.append))
+        for one in (record, *calibrations)
     ]
     if run.mode == "probe" or run.moments is None or len(run.moments.count) < 2:
         raise InputError("the record holds too little of a closed loop's moments; give a whole `levitangle run`")
@@ -89,9 +74,9 @@ def certify(
     statistics, moments = evidence[0].statistics, run.moments
     assert statistics is not None
 
-    threshold, fitted, maximum = FALSE_ALARM / _TESTS, stated, None
+    fitted, maximum = stated, None
     found = [checks.input_range(run.clipped), checks.noise_level(statistics, stated[0])]
-    if min(check.p_value for check in found) >= threshold:
+    if min(check.p_value for check in found) >= checks.THRESHOLD:
         likelihood = Likelihood(family, evidence, progress)
         free = np.array([not name.startswith("stray.forces") for name in family.names])
         maximum = likelihood.maximise(origin, free, _ROUNDS, _SETTLED)
@@ -106,7 +91,8 @@ def certify(
     worst = min(reports, key=lambda report: report.p_value)
     found.append(Check("innovations", min(1.0, len(reports) * worst.p_value), worst.worst.finding))
 
-    state, failed = None, [check for check in found if not check.p_value >= threshold]
+    tests = tuple(ModelTest(one.name, one.p_value, one.finding, one.p_value >= checks.THRESHOLD) for one in found)
+    state, failed = None, [test for test in tests if not test.passed]
     if failed or maximum is None:
         verdict = "model rejected"
         reason = f"the {failed[0].name} test fails: {failed[0].finding}; calibrate, then run again"
@@ -118,8 +104,9 @@ def certify(
         }
         state = estimate_state(maximum, statistics, scale, confidence)
         verdict, reason = _judge(state, claim, confidence, maximum.converged)
-    notes = _notes(lab, len(calibrations))
-    return Certificate(verdict, reason, claim, confidence, state, tuple(found), threshold, reports[0], notes, run, lab)
+    estimates = (state.mean, state.peak, state.by_phase) if state else (None, None, None)
+    notes = *_notes(lab, len(calibrations)), *parts_chosen
+    return Certificate(verdict, reason, confidence, *estimates, tests, notes, Workings(lab, claim, state, reports[0]))
 
 
 def _narrowed(one: Parameter, lab: Lab) -> Parameter:
@@ -132,12 +119,10 @@ def _narrowed(one: Parameter, lab: Lab) -> Parameter:
     return replace(one, width=0.05 if "crosstalk" in name else widths.get(name, one.width))
 
 
-def _judge(
-    state: State, claim: Claim, confidence: float, converged: bool
-) -> tuple[Literal["entangled", "not shown"], str]:
+def _judge(state: State, claim: Claim, confidence: float, converged: bool) -> tuple[Verdict, str]:
     bound = getattr(state, claim)
     sure = f"with {100 * confidence:.10g}% confidence"
-    if not (converged and np.isfinite(state.error).all() and state.budget["parameters"] <= _VAGUEST):
+    if not (converged and np.isfinite(state.by_phase.error).all() and state.budget["parameters"] <= _VAGUEST):
         return "not shown", "the record leaves the model too open for its interval to hold; record for longer"
     if bound.lower > 0:
         mean = "so is the mean over the phase" if state.mean.lower > 0 else "the mean over the phase is not shown to be"

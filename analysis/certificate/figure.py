@@ -8,22 +8,23 @@ from matplotlib.figure import Figure
 
 from ..figures import BLUE, COMMON, DIFFERENTIAL, GREEN, GREY, ORANGE, canvas, ellipse, finish
 from ..replay_figure import draw_innovations
+from .checks import THRESHOLD
+from .result import Certificate, Workings
 from .state import State
-from .verdict import Certificate
 
 
-def certificate_figure(certificate: Certificate) -> Figure:
-    heading = f"{certificate.lab.name}: {certificate.verdict}"
+def certificate_figure(certificate: Certificate, workings: Workings) -> Figure:
+    heading = f"{workings.lab.name}: {certificate.verdict}"
     figure = canvas(heading[:90], 8.6, 6.6)
     (first, second), (spectrum, phase) = figure.subplots(2, 2, width_ratios=(3, 2), height_ratios=(3, 2))
-    if certificate.state is None:
+    if workings.state is None:
         _tests(first, certificate)
         second.axis("off")
         second.text(0, 0.5, textwrap.fill("No E_N follows from a model that the record rejects.", 30), va="center")
     else:
-        _curve(first, certificate.state, certificate.confidence)
-        _ellipses(second, certificate.state)
-    draw_innovations(spectrum, phase, certificate.innovations)
+        _curve(first, workings.state, certificate.confidence)
+        _ellipses(second, workings.state)
+    draw_innovations(spectrum, phase, workings.innovations)
     phase.get_legend().remove()
     spectrum.legend(
         loc="lower right",
@@ -44,8 +45,9 @@ def certificate_figure(certificate: Certificate) -> Figure:
 
 
 def _curve(axes: Axes, state: State, confidence: float) -> None:
-    phase = np.append(state.phase, 1.0)
-    curve, lower, upper = (np.append(values, values[0]) for values in (state.curve, state.lower, state.upper))
+    band = state.by_phase
+    phase = np.append(band.phase, 1.0)
+    curve, lower, upper = (np.append(values, values[0]) for values in (band.value, band.lower, band.upper))
     label = f"{100 * confidence:.10g}% one-sided, all phases at once"
     axes.fill_between(phase, lower, upper, color=BLUE, alpha=0.2, linewidth=0, label=label)
     axes.plot(phase, curve, color=BLUE, label=f"peak {state.peak.value:+.3f} ± {state.peak.error:.3f}")
@@ -58,7 +60,7 @@ def _curve(axes: Axes, state: State, confidence: float) -> None:
 
 
 def _ellipses(axes: Axes, state: State) -> None:
-    covariance = state.covariance[np.argmax(state.curve)]
+    covariance = state.covariance[np.argmax(state.by_phase.value)]
     for mode, colour, name in ((COMMON, GREEN, "common"), (DIFFERENTIAL, BLUE, "differential")):
         ellipse(axes, mode @ covariance @ mode.T, color=colour, label=name)
     ellipse(axes, np.eye(2) / 2, color=GREY, linestyle=":", label="vacuum")
@@ -67,10 +69,10 @@ def _ellipses(axes: Axes, state: State) -> None:
 
 
 def _tests(axes: Axes, certificate: Certificate) -> None:
-    chances = np.clip([check.p_value for check in certificate.checks], 1e-12, 1)
-    colours = [BLUE if chance >= certificate.threshold else ORANGE for chance in chances]
-    axes.scatter(chances, [check.name for check in certificate.checks], c=colours)
-    axes.axvline(certificate.threshold, color=GREY, linestyle="--", label="rejected below")
+    chances = np.clip([test.p_value for test in certificate.tests], 1e-12, 1)
+    colours = [BLUE if test.passed else ORANGE for test in certificate.tests]
+    axes.scatter(chances, [test.name for test in certificate.tests], c=colours)
+    axes.axvline(THRESHOLD, color=GREY, linestyle="--", label="rejected below")
     axes.set(xscale="log", xlim=(3e-13, 3))
     axes.margins(y=0.3)
     axes.invert_yaxis()

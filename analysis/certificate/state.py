@@ -32,22 +32,28 @@ class Interval:
 
 
 @dataclass(frozen=True)
+class Band:
+    """An `Interval` at each phase, in periods. Each bound holds at all phases at once."""
+
+    phase: Array
+    value: Array
+    error: Array
+    lower: Array
+    upper: Array
+
+
+@dataclass(frozen=True)
 class State:
     """E_N of the true, unconditional state.
 
     Attributes:
-        phase: in periods; `curve`, `error`, `lower` and `upper` are at these.
-        lower, upper: each holds at all phases at once.
+        covariance: at the phases of `by_phase`.
         peak: less `peak_bias`, which is what picking the highest of noisy values adds.
         budget: the parts of the mean's standard error, which add in quadrature.
     """
 
-    phase: Array
     covariance: Array
-    curve: Array
-    error: Array
-    lower: Array
-    upper: Array
+    by_phase: Band
     mean: Interval
     peak: Interval
     peak_bias: float
@@ -87,12 +93,8 @@ def estimate_state(maximum: Maximum, statistics: MomentStatistics, scale: dict[s
     tops = (value + draws).max(axis=1)
     bias, lower = float(tops.mean() - value.max()), value - reach * error
     return State(
-        phase=grid(points),
         covariance=states[0] + np.tensordot(maximum.step, states[1:] - states[0], 1) / NUDGE,
-        curve=value[:-1],
-        error=error[:-1],
-        lower=lower[:-1],
-        upper=(value + reach * error)[:-1],
+        by_phase=Band(grid(points), value[:-1], error[:-1], lower[:-1], (value + reach * error)[:-1]),
         mean=Interval(*map(float, (value[-1], error[-1], value[-1] - z * error[-1], value[-1] + z * error[-1]))),
         peak=Interval(*map(float, (value.max() - bias, tops.std(), lower.max(), (value + z * error).max()))),
         peak_bias=bias,
