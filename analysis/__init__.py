@@ -1,5 +1,8 @@
-"""Records, measurements and plots."""
+"""Sweeps, records and traces, and the verdict on a record.
 
-from .record import Record, load_record
+The public names are listed in __init__.pyi. Each is imported when first used, so that a command starts quickly.
+"""
 
-__all__ = ["Record", "load_record"]
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

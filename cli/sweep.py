@@ -10,7 +10,7 @@ from . import output
 from .options import JsonOption, LabArgument, SetOption
 
 if TYPE_CHECKING:
-    from ..analysis.sweep import Sweep
+    from ..analysis.sweeps import Sweep
 
 _NOT_IN_THE_IDEAL_LOOP = (
     "loop.",
@@ -55,7 +55,7 @@ def sweep(
 
     After an interruption, the same command resumes.
     """
-    from ..analysis.sweep import sweep as run
+    from ..analysis.sweeps import sweep as run
 
     name = f"{Path(lab).stem}-sweep.h5"
     out = Path(name) if out is None else out / name if out.is_dir() or not out.suffix else out
@@ -71,7 +71,7 @@ def sweep(
             progress=progress,
         )
     from ..analysis import figures
-    from ..analysis.sweep.figure import sweep_figure
+    from ..analysis.sweeps.figure import sweep_figure
 
     files = [out, out.with_suffix(".png")]
     figures.save(sweep_figure(result), files[1])

@@ -1,34 +1,8 @@
-"""From a lab file to gain tables, and the compiled controller that runs them."""
+"""From a lab file to gain tables, and the compiled controller that runs them.
 
-from .designer import design
-from .entanglement import log_negativity
-from .errors import InputError, LevitangleError, NoSolutionError
-from .lab.load import load_lab
-from .lab.schema import Lab
-from .loop import Controller
-from .solvers.equations import (
-    solve_periodic_care,
-    solve_periodic_dare,
-    solve_periodic_discrete_lyapunov,
-    solve_periodic_lyapunov,
-)
-from .solvers.fixed_point import PeriodicSolution
-from .tables import GainTables, load_tables
+The public names are listed in __init__.pyi. Each is imported when first used, so that a command starts quickly.
+"""
 
-__all__ = [
-    "Controller",
-    "GainTables",
-    "InputError",
-    "Lab",
-    "LevitangleError",
-    "NoSolutionError",
-    "PeriodicSolution",
-    "design",
-    "load_lab",
-    "load_tables",
-    "log_negativity",
-    "solve_periodic_care",
-    "solve_periodic_dare",
-    "solve_periodic_discrete_lyapunov",
-    "solve_periodic_lyapunov",
-]
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,7 +1,8 @@
-"""The devices that run the loop, behind one interface, their supervisor, and the client of a live server."""
+"""The devices that run the loop, behind one interface, their supervisor, and the client of a live server.
 
-from .device import Device, DeviceError, Status
-from .live.client import Client
-from .supervisor import Supervisor, TripError
+The public names are listed in __init__.pyi. Each is imported when first used, so that a command starts quickly.
+"""
 
-__all__ = ["Client", "Device", "DeviceError", "Status", "Supervisor", "TripError"]
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,5 +1,8 @@
-"""The stochastic plant, and closed loops round it."""
+"""The stochastic plant, closed loops round it, and virtual devices.
 
-from .run import ParticlesLostError, Run, simulate
+The public names are listed in __init__.pyi. Each is imported when first used, so that a command starts quickly.
+"""
 
-__all__ = ["ParticlesLostError", "Run", "simulate"]
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -11,8 +11,8 @@ import numpy as np
 
 from ...controller.compiled import Array
 from ...controller.ideal import IdealLoop
-from ..sweep.point import solve
-from ..sweep.workers import spread
+from ..sweeps.point import solve
+from ..sweeps.workers import spread
 from ..working_point.search import UNSOLVED, Objective, at_frequency, climb, resonances
 from .claims import BEYOND, CLAIMS, evaluate
 from .labs import ATTRACTIVE, END_MATTER, READINGS, REPULSIVE, STAR, pair, pumped

@@ -11,7 +11,7 @@ from scipy.interpolate import PchipInterpolator
 
 from ...controller.compiled import Array
 from ..figures import BLUE, COMMON, DIFFERENTIAL, GREEN, GREY, ORANGE, PURPLE, canvas, ellipse, finish
-from ..sweep.figure import add_colour_bar, draw_map, scale
+from ..sweeps.figure import add_colour_bar, draw_map, scale
 from .compute import SIGNS, Grids, Results
 from .labs import ATTRACTIVE, READINGS, REPULSIVE, STAR
 

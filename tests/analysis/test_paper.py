@@ -7,8 +7,8 @@ from levitangle.analysis.paper.claims import evaluate
 from levitangle.analysis.paper.compute import best_means
 from levitangle.analysis.paper.draw import least_efficiency
 from levitangle.analysis.paper.labs import pumped
-from levitangle.analysis.sweep import sweep
-from levitangle.analysis.sweep.point import solve
+from levitangle.analysis.sweeps import sweep
+from levitangle.analysis.sweeps.point import solve
 from support.plain_riccati import conditional_mean
 
 

@@ -9,8 +9,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from levitangle.analysis.sweep import load_sweep, sweep
-from levitangle.analysis.sweep.grid import Axis, Grid
+from levitangle.analysis.sweeps import load_sweep, sweep
+from levitangle.analysis.sweeps.grid import Axis, Grid
 from levitangle.controller import InputError, load_lab
 from levitangle.controller.ideal import IdealLoop
 from support.plain_riccati import conditional_mean

@@ -8,9 +8,9 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from levitangle.analysis.sweep import cluster, sweep, workers
-from levitangle.analysis.sweep.grid import Grid
-from levitangle.analysis.sweep.point import PointSolver
+from levitangle.analysis.sweeps import cluster, sweep, workers
+from levitangle.analysis.sweeps.grid import Grid
+from levitangle.analysis.sweeps.point import PointSolver
 from levitangle.controller import InputError, LevitangleError, load_lab
 from support.tagged import Tagged
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from levitangle.analysis.sweep import sweep
+from levitangle.analysis.sweeps import sweep
 from levitangle.analysis.working_point import optimize
 from levitangle.controller import InputError, load_lab
 from levitangle.controller.ideal import IdealLoop

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from levitangle.analysis.paper import compute
-from levitangle.analysis.sweep import sweep
-from levitangle.analysis.sweep.figure import sweep_figure
+from levitangle.analysis.sweeps import sweep
+from levitangle.analysis.sweeps.figure import sweep_figure
 
 G1, ETA, G0 = "coupling.g1=0:0.06:3 Omega0", "detectors.efficiency=0:0.5:2", "coupling.g0=0.18:0.2:2 Omega0"
 

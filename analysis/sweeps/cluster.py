@@ -5,6 +5,7 @@ from importlib import metadata
 from typing import Any, TypeVar
 
 from ...controller.errors import InputError, LevitangleError
+from ...controller.extras import missing_extra
 from .workers import Portions, timed_map
 
 T = TypeVar("T")
@@ -57,7 +58,7 @@ def _connect(address: str) -> Any:
     try:
         from distributed import Client
     except ImportError:
-        raise LevitangleError('--scheduler needs Dask; run pip install ".[cluster]"') from None
+        raise missing_extra("--scheduler", "cluster") from None
     try:
         if not address.rpartition(":")[2].isdecimal() or int(address.rpartition(":")[2]) > 65535:
             raise ValueError

@@ -1,0 +1,29 @@
+from .designer import design
+from .entanglement import log_negativity
+from .errors import InputError, LevitangleError, NoSolutionError
+from .lab.load import load_lab
+from .lab.schema import Lab
+from .loop import Controller
+from .solvers.equations import (
+    solve_periodic_care,
+    solve_periodic_dare,
+    solve_periodic_discrete_lyapunov,
+    solve_periodic_lyapunov,
+)
+from .solvers.fixed_point import PeriodicSolution
+
+__all__ = [
+    "Controller",
+    "InputError",
+    "Lab",
+    "LevitangleError",
+    "NoSolutionError",
+    "PeriodicSolution",
+    "design",
+    "load_lab",
+    "log_negativity",
+    "solve_periodic_care",
+    "solve_periodic_dare",
+    "solve_periodic_discrete_lyapunov",
+    "solve_periodic_lyapunov",
+]
