@@ -12,7 +12,7 @@ def missing_extra(purpose: str, extra: str, otherwise: str = "") -> LevitangleEr
 
     Its command names the extra's own packages, so it works whether we came from a clone, a wheel or a git URL.
     """
-    packages = " ".join(f'"{wanted.name}{wanted.specifier}"' for wanted in _requirements(extra))
+    packages = " ".join(f'"{str(wanted).partition(";")[0]}"' for wanted in _requirements(extra))
     fix = f'pip install {packages} (in a clone: pip install ".[{extra}]")' if packages else f'pip install ".[{extra}]"'
     return LevitangleError(f"{purpose} needs the extra [{extra}]; run {fix}" + (otherwise and f", or {otherwise}"))
 
