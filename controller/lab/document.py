@@ -1,11 +1,13 @@
 """The lab file as text: finding it, decoding it, and changing a key while keeping the comments."""
 
 import codecs
+import copy
 import difflib
 import os
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from importlib import resources
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -18,6 +20,7 @@ Overrides: TypeAlias = Mapping[str, Any] | Iterable[str]
 
 DEFAULT_PRESET = "paper-attractive"
 _MOST_BYTES = 1 << 20
+_ABSURD = re.compile(r"""(?:\. *[\w"'-]+ *){32}|\w{1000}""")  # tomllib takes gigabytes over a key of many parts
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -69,6 +72,9 @@ def decode(content: bytes) -> str:
 
 def parse(text: str) -> dict[str, Any]:
     """The TOML in `text`."""
+    if absurd := _ABSURD.search(text):
+        line = text.count("\n", 0, absurd.start()) + 1
+        raise InputError(f"line {line} holds a key of over 32 parts, or a word of 1,000 characters; shorten it")
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -91,6 +97,7 @@ def settings(overrides: Overrides) -> dict[str, Any]:
         key, _, written = (part.strip() for part in setting.partition("="))
         if not written:
             raise InputError(f'{setting[:80]!r} gives no value; write it like "coupling.g0=0.2 Omega0"')
+        result.pop(key, None)  # a repeated key takes its turn anew, after any change to a part of it
         result[key] = None if written.lower() == "none" else _value(written)
     return result
 
@@ -104,8 +111,8 @@ def _plain(value: Any) -> Any:
 def _value(written: str) -> Any:
     """A TOML value or, since shells eat quotes, bare text or a list of bare texts."""
     try:
-        return tomllib.loads(f"value = {written}")["value"]
-    except (ValueError, RecursionError):
+        return parse(f"value = {written}")["value"]
+    except InputError:
         if written.startswith("[") and written.endswith("]") and "[" not in written[1:]:
             return [_value(item.strip()) for item in written[1:-1].split(",")]
         return written
@@ -157,21 +164,35 @@ def _written_default(section: str, name: str, key: str) -> Any:
 def _place(node: Any, part: str, key: str) -> Any:
     if isinstance(node, dict):
         return part
-    if isinstance(node, list) and part.isdecimal() and 1 <= int(part[:9]) <= len(node):
+    if isinstance(node, list) and part.isdecimal() and len(part) < 9 and 1 <= int(part) <= len(node):
         return int(part) - 1
     raise InputError(f"{key}: has no part {part!r}; particles and listed tables count from 1")
 
 
 def edited(text: str, changes: Mapping[str, Any]) -> str:
-    """`text` with the dotted keys in `changes` set, and its comments kept."""
+    """`text` with the dotted keys in `changes` set, and its comments kept.
+
+    tomlkit loses or misplaces some changes to inline tables and dotted keys. So its text is read back, and if that is
+    wrong the file is written anew, without the comments.
+    """
     import tomlkit
     from tomlkit.exceptions import TOMLKitError
 
-    parse(text)
-    document = tomlkit.parse(text)
+    data = parse(text)
     for key, value in changes.items():
         try:
-            assign(document, key, value)
-        except (TOMLKitError, TypeError):
+            if value is not None:
+                tomlkit.item(value).as_string().encode()
+        except (TOMLKitError, TypeError, ValueError, RecursionError):
             raise InputError(f'{key}: cannot take {str(value)[:40]!r}; give a number, a "text" or a list') from None
-    return tomlkit.dumps(document)
+        assign(data, key, copy.deepcopy(value))
+    with suppress(TOMLKitError, TypeError, ValueError, LookupError):
+        document = tomlkit.parse(text)
+        for key, value in changes.items():
+            assign(document, key, value)
+        if parse(result := tomlkit.dumps(document)) == data:
+            return result
+    try:
+        return tomlkit.dumps(data)
+    except RecursionError:
+        raise InputError("lists or tables are nested too deeply; see docs/lab-file.md for each key") from None

@@ -44,6 +44,8 @@ _FACTOR = r"(?:[^\W\d]\w*|%)(?:\^-?\d{1,2}(?:\.\d{1,3})?)?"
 _UNIT = re.compile(rf"(?:1?/)?{_FACTOR}(?:[*/ ]{_FACTOR}){{0,5}}")
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
 _OMEGA0 = re.compile(r"(?:[Oo]mega|Ω|ω)_?0")
+_PREFIXES = {"z": -21, "a": -18, "f": -15, "p": -12, "n": -9, "u": -6, "μ": -6, "m": -3, "": 0, "k": 3, "M": 6, "G": 9}
+_MISREAD = re.compile(r"counts_per_second|steradian|\Belementary_charge")  # to pint, "cps" has no 2 pi and "qe" is tiny
 _ALIASES = {"°": "deg", "°C": "degC", "°F": "degF", "Torr": "torr", "mBar": "mbar"}
 
 
@@ -97,6 +99,8 @@ def _conversion(written: str, kind: Kind) -> tuple[float, float, int]:
         return 1.0, 0.0, 1
     if kind == TIME and _OMEGA0.fullmatch(unit.removeprefix("/")) and unit.startswith("/"):
         return 1.0, 0.0, -1
+    if factor := _usual_factor(unit, kind):
+        return factor, 0.0, 0
     wrong = InputError(f'{written!r} is not a unit of {kind.name}; write it like "{kind.example}"')
     if not _UNIT.fullmatch(unit):
         raise wrong
@@ -107,9 +111,24 @@ def _conversion(written: str, kind: Kind) -> tuple[float, float, int]:
     except Exception:  # pint raises a dozen unrelated types for a unit that it cannot use
         raise wrong from None
     names = str(parsed)
-    if kind == ANGLE and not re.search("degree|radian|turn|arc", names):
+    if _MISREAD.search(names) or (kind == ANGLE and not re.search("degree|radian|turn|arc", names)):
         raise wrong
     return (one - zero) * (2 * math.pi if kind.unit == RATE.unit and "hertz" in names else 1.0), zero, 0
+
+
+def _usual_factor(unit: str, kind: Kind) -> float | None:
+    """For the kind's SI unit with prefixes, which spares the usual lab file the start-up time of pint."""
+    if unit == kind.unit or (kind == ANGLE and unit == "deg"):
+        return math.pi / 180 if unit == "deg" else 1.0
+    base, scale = ("g", 1e-3) if kind == MASS else (kind.unit, 1.0)
+    if kind.unit == RATE.unit and unit.endswith("Hz"):
+        base, scale = "Hz", math.tau
+    sides, prefix = base.split("/"), f"([{''.join(_PREFIXES)}]?)"
+    pattern = "/".join("1?()" if side == "1" else prefix + re.escape(side) for side in sides)
+    if "^" in kind.unit or not (match := re.fullmatch(pattern, unit)):
+        return None
+    top, *bottom = (_PREFIXES[letter] for letter in match.groups())
+    return scale * float(f"1e{top - sum(bottom)}")
 
 
 @cache
