@@ -59,9 +59,9 @@ def build(
 def report(
     chip: ChipOption = "xc7z010", states: StatesOption = 4, emulator: EmulatorOption = None, as_json: JsonOption = False
 ) -> None:
-    """Synthesise the whole design with Yosys, and estimate its longest path. Takes a minute or two."""
-    from ..gateware.board.report import CLOCK_NS
+    """Synthesise the whole design with Yosys, and estimate its longest path. Takes a few minutes."""
     from ..gateware.board.report import report as make_report
+    from ..gateware.core.formats import CLOCK_NS
 
     emulator = _with_emulator(chip, states, emulator)
     with output.progress("Synthesising"):
@@ -87,7 +87,7 @@ def report(
 
 
 def _with_emulator(chip: str, states: int, wanted: bool | None) -> bool:
-    from ..gateware.board.pins import chip_named
+    from ..gateware.board.chips import chip_named
 
     return states <= chip_named(chip).states_with_emulator if wanted is None else wanted
 

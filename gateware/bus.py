@@ -104,10 +104,3 @@ class RegisterFile(wiring.Component):
         m.d.sync += bus.rdata.eq(any_of(answers))
         m.d.comb += bus.ack.eq(delayed(m, bus.wen | bus.ren, ACK_CLOCKS))
         return m
-
-
-def join(m: Module, bus: Any, *blocks: Any) -> None:
-    """Let the `bus` ports of several register files, or of cores, answer `bus` together."""
-    for block in blocks:
-        m.d.comb += [getattr(block, name).eq(getattr(bus, name)) for name in ("addr", "wdata", "wen", "ren")]
-    m.d.comb += [bus.rdata.eq(any_of([block.rdata for block in blocks])), bus.ack.eq(blocks[0].ack)]

@@ -3,9 +3,10 @@
 import zlib
 from itertools import pairwise
 
-from .board.registers import BOARD
+from ..controller.interlock import Cause
+from .board.registers import BOARD, Route
 from .core import formats
-from .core.registers import CORE, GUARDS
+from .core.registers import CLEAR, CORE, FORCE, GUARDS, TABLE_SHIFT
 from .emulator import formats as emulator_formats
 from .emulator.registers import EMULATOR
 from .registers import BASE, Block
@@ -19,7 +20,7 @@ _GUARDS = {
 
 
 def _layout() -> int:
-    """Changes with any address, width or number format, but not with a description."""
+    """Changes with any address, width, flag or number format. The host refuses an image with another."""
     spans = sorted((span for block in BLOCKS for span in block.spans()), key=lambda span: span.start)
     if any(first.stop > second.start for first, second in pairwise(spans)):
         raise ValueError("two blocks or windows of the register map overlap")
@@ -29,7 +30,8 @@ def _layout() -> int:
         sorted((name, value) for name, value in vars(module).items() if name.isupper() and type(value) in (int, tuple))
         for module in (formats, emulator_formats)
     ]
-    return zlib.crc32(repr((places, shapes, numbers, formats.Build(8).rows)).encode())
+    flags = [(flag.name, flag.value) for flag in (*Cause, *formats.Table, *Route)], TABLE_SHIFT, CLEAR, FORCE
+    return zlib.crc32(repr((places, shapes, flags, numbers, formats.Build(8).rows)).encode())
 
 
 LAYOUT = _layout()

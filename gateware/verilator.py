@@ -45,18 +45,8 @@ def verilog_of(component: Any, name: str) -> str:
     return re.sub(r"  initial begin\n(?:    \S+ ?\[\d+\] = \d+'[hd]0+;\n)+  end\n", "", text)
 
 
-def shared_library(
-    sources: Mapping[str, str], top: str, driver: str, *, optimise: bool = True, flags: Sequence[str] = ()
-) -> ctypes.CDLL:
-    """The model of module `top`, as class `Vtop` of "Vtop.h", with `driver`, which exports by `extern "C" EXPORT`.
-
-    `sources` maps file names to Verilog, and `flags` go to Verilator.
-    """
-    return cached_library(repr(sorted(sources.items())), lambda: sources, top, driver, optimise=optimise, flags=flags)
-
-
 def cached_library(
-    key: str,
+    key: object,
     sources: Callable[[], Mapping[str, str]],
     top: str,
     driver: str,
@@ -64,9 +54,12 @@ def cached_library(
     optimise: bool = True,
     flags: Sequence[str] = (),
 ) -> ctypes.CDLL:
-    """`shared_library`, for sources that take time to make. `key` must change whenever they would."""
+    """The model of module `top`, as class `Vtop` of "Vtop.h", with `driver`, which exports by `extern "C" EXPORT`.
+
+    `sources` gives Verilog by file name, and `key` must change whenever that would. `flags` go to Verilator.
+    """
     root = _verilator_root()
-    library = _cached(f"{top}{_SUFFIX}", key, driver, optimise, tuple(flags))
+    library = _cached(f"{top}{_SUFFIX}", key, version("amaranth"), driver, optimise, tuple(flags))
     if not library.exists():
         compiler = _compiler()
         if sys.stderr.isatty():
@@ -85,14 +78,6 @@ def cached_library(
         return ctypes.CDLL(str(library))
     except OSError:
         raise LevitangleError(f"{library}: cannot be loaded; delete it, and it will be built again") from None
-
-
-def source_key(*places: Path) -> str:
-    """A key for `cached_library`, from these files, the Python files in these folders, and Amaranth's version."""
-    digest = hashlib.sha256(version("amaranth").encode())
-    for path in sorted(path for place in places for path in (place.glob("*.py") if place.is_dir() else [place])):
-        digest.update(path.read_bytes())
-    return digest.hexdigest()
 
 
 def _cached(name: str, *key: object) -> Path:
@@ -127,9 +112,12 @@ def _verilator_root() -> Path:
 
 def _compiler() -> list[str]:
     """CXX, or a compiler on the path, or the ziglang package."""
-    for name in [os.environ["CXX"]] if os.environ.get("CXX") else ["g++", "clang++"]:
+    named = os.environ.get("CXX")
+    for name in [named] if named else ["g++", "clang++"]:
         if path := shutil.which(name):
             return [path]
+    if named:
+        raise LevitangleError(f"CXX is {named[:80]!r}, which is not a program; name a C++ compiler in it, or unset it")
     if importlib.util.find_spec("ziglang"):
         return [sys.executable, "-m", "ziglang", "c++"]
     raise LevitangleError(

@@ -11,9 +11,10 @@ from ..controller.errors import InputError
 from ..controller.lab.schema import Lab
 from ..controller.model import MOMENTA, Model
 from ..gateware.board.rack import LINE_CLOCKS
+from ..gateware.core.formats import CLOCK
 from ..gateware.core.wiring import Wiring
 from ..gateware.emulator import formats
-from ..gateware.emulator.tables import CLOCK, Coding, EmulatorTables, Plant, Timing, quantise, require_states
+from ..gateware.emulator.tables import Coding, EmulatorTables, Plant, Timing, quantise, require_states
 from .discretise import SampledPlant, discretise
 
 _MOST_CYCLES = 4  # of a drive or its harmonics, in the 127 rows of a period
@@ -40,7 +41,7 @@ def emulator_tables(
     timing = _timing(model, wiring, second_board, extra_delay)
     running, parked = _rows(model, timing.phases, timing), _rows(Model(lab, parked=True), np.zeros(1), timing)
     transition, actuation, drive, noise = (np.concatenate(pair) for pair in zip(running, parked, strict=True))
-    shot = model.W / (timing.tick_clocks * CLOCK * lab.omega0)
+    shot = model.W / (timing.tick_clocks / CLOCK * lab.omega0)
     bias = np.array([lab.actuators.levels(k).bias for k in (0, 1)])
     plant = Plant(tuple(model.states), transition, actuation, drive, noise, shot, bias)
 
@@ -52,12 +53,12 @@ def emulator_tables(
 
 def _timing(model: Model, wiring: Wiring, second_board: Wiring | None, extra_delay: float) -> Timing:
     """The core's sync leads phase 0 in its ADC words by `drive_lag`, and it expects a reference to do the same."""
-    words = (wiring.converter_delay + second_board.converter_delay) / 2 / CLOCK if second_board else 0.0
-    lines, lead = LINE_CLOCKS if second_board else 0, wiring.drive_lag / CLOCK - words
+    words = (wiring.converter_delay + second_board.converter_delay) / 2 * CLOCK if second_board else 0.0
+    lines, lead = LINE_CLOCKS if second_board else 0, wiring.drive_lag * CLOCK - words
     return Timing(
         tick_clocks=_tick_clocks(model.lab),
-        period=model.drive.period / model.lab.omega0 / CLOCK,
-        delay=(wiring.converter_delay + model.lab.loop.external_delay + extra_delay) / CLOCK - 2 * words,
+        period=model.drive.period / model.lab.omega0 * CLOCK,
+        delay=(wiring.converter_delay + model.lab.loop.external_delay + extra_delay) * CLOCK - 2 * words,
         sync_lag=0.5 + lines - lead,  # an edge waits half a clock, on average, for the next one to begin
         reference_lag=-lines - lead,
     )
@@ -80,14 +81,14 @@ def _require_playable(model: Model) -> None:
 
 def _tick_clocks(lab: Lab) -> int:
     """Shot noise is held for a tick, so a sample should span 64 of them; a slow trap's precision may cut that to 16."""
-    sample, turn = lab.loop.sample_time / CLOCK, lab.omega0 * CLOCK
+    sample, turn = round(lab.loop.sample_time * CLOCK, 6), lab.omega0 / CLOCK
     wanted = max(sample / 64, min(sample / 16, _TICK_TURN[1] / turn))
     return max(1, math.floor(min(wanted, _TICK_TURN[0] / turn, 2**16 - 1)))
 
 
 def _span(model: Model, phases: Array, clocks: float) -> SampledPlant:
     """The plant over some clocks from each of `phases`, under one held force."""
-    spanned, loop = copy.copy(model), model.lab.loop.model_copy(update={"sample_time": clocks * CLOCK, "delay": 0.0})
+    spanned, loop = copy.copy(model), model.lab.loop.model_copy(update={"sample_time": clocks / CLOCK, "delay": 0.0})
     spanned.lab = dataclasses.replace(model.lab, loop=loop)
     return discretise(spanned, phases)
 

@@ -11,7 +11,8 @@ from ..gateware.core import formats
 from ..gateware.core.driver import Driver
 from ..gateware.core.quantiser import FixedTables, quantise
 from ..gateware.core.twin import SimulatedCore, Twin
-from ..gateware.core.twin_step import Integers, TwinState, at_rail, step
+from ..gateware.core.twin_state import FIRST_ESTIMATE, FIRST_INNOVATION, Integers, TwinState
+from ..gateware.core.twin_step import at_rail, step
 from .engine import note
 from .plant import PHASE, Plant, actuate, sense
 
@@ -73,14 +74,14 @@ def word_sums(scales: Array, y1: float, y2: float) -> tuple[int, int]:
 
 @inlined
 def estimate_of(seen: Integers, scales: Array) -> Values:
-    unit = scales[_STATE]
-    return seen[2] * unit, seen[3] * unit, seen[4] * unit, seen[5] * unit
+    unit, at = scales[_STATE], FIRST_ESTIMATE
+    return seen[at] * unit, seen[at + 1] * unit, seen[at + 2] * unit, seen[at + 3] * unit
 
 
 @inlined
 def volts_of(seen: Integers, scales: Array) -> Values:
     """The two innovations and the two outputs."""
-    innovations = seen[6] * scales[_READING], seen[7] * scales[_READING + 1]
+    innovations = seen[FIRST_INNOVATION] * scales[_READING], seen[FIRST_INNOVATION + 1] * scales[_READING + 1]
     return innovations + (seen[0] * scales[_OUTPUT], seen[1] * scales[_OUTPUT + 1])
 
 

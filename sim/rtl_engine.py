@@ -9,7 +9,7 @@ from ..controller.simd import Values, write
 from ..controller.tables import GainTables
 from ..gateware.core.harness import SimulatedRtl
 from ..gateware.core.quantiser import quantise
-from ..gateware.core.twin_step import COLUMNS, Integers
+from ..gateware.core.twin_state import COLUMNS, Integers
 from .engine import note
 from .fixed_engine import CoreEngine, estimate_of, volts_of, word_sums
 from .plant import PHASE, Plant, actuate, sense

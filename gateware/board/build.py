@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 from ...controller.errors import InputError, LevitangleError
 from ...controller.storage import PathLike, replacing
-from .pins import chip_named, constraints
+from .chips import chip_named
+from .pins import constraints
 from .system import build_hash
 from .top import NAME, Top
 
@@ -25,6 +26,7 @@ _SCRIPT = """\
 cd [file dirname [file normalize [info script]]]
 file delete {name}.bit {image}
 
+create_project -in_memory -part {part}
 read_verilog {name}.v
 read_xdc {name}.xdc
 synth_design -top {name} -part {part}
@@ -32,6 +34,9 @@ opt_design
 place_design
 phys_opt_design
 route_design
+if {{[llength [get_timing_paths -setup -slack_lesser_than 0]]}} {{
+    phys_opt_design -directive AggressiveExplore
+}}
 report_utilization -file utilisation.txt
 report_timing_summary -file timing.txt
 
@@ -98,7 +103,7 @@ def find_vivado() -> str | None:
 
 def run_vivado(vivado: str, folder: PathLike, progress: Callable[[float], None] = lambda done: None) -> Path:
     """Run the script that `write_sources` left in `folder`, and return the image."""
-    folder, cause = Path(folder), ""
+    folder, cause, stage = Path(folder), "", 0
     options: dict[str, Any] = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
     try:
         process = subprocess.Popen([vivado, *COMMAND], cwd=folder, text=True, errors="replace", **options)
@@ -110,7 +115,8 @@ def run_vivado(vivado: str, folder: PathLike, progress: Callable[[float], None] 
                 words = line.split()
                 cause = cause or (line.strip() if line.startswith("ERROR") else "")
                 if len(words) > 1 and words[0] == "Command:" and words[1] in _STAGES:
-                    progress(_STAGES.index(words[1]) / len(_STAGES))
+                    stage = max(stage, _STAGES.index(words[1]))
+                    progress(stage / len(_STAGES))
         except BaseException:
             process.terminate()
             raise

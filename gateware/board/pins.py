@@ -2,26 +2,7 @@
 
 from typing import NamedTuple
 
-from ...controller.errors import InputError
-from ..tools.synthesis import Resources
-
-
-class Chip(NamedTuple):
-    part: str
-    capacity: Resources
-    states_with_emulator: int  # the most for which the emulator fits too
-
-
-CHIPS = {
-    "xc7z010": Chip("xc7z010clg400-1", Resources(dsp=80, bram36=60, lut=17_600, flip_flops=35_200), 4),
-    "xc7z020": Chip("xc7z020clg400-1", Resources(dsp=220, bram36=140, lut=53_200, flip_flops=106_400), 8),
-}
-
-
-def chip_named(name: str) -> Chip:
-    if name not in CHIPS:
-        raise InputError(f"there is no design for the chip {name[:40]!r}; use {' or '.join(CHIPS)}")
-    return CHIPS[name]
+from ..core.formats import CLOCK_NS
 
 
 class Port(NamedTuple):
@@ -35,7 +16,7 @@ class Port(NamedTuple):
 _CLOCK, _ADC = "IOSTANDARD DIFF_HSTL_I_18", "IOSTANDARD LVCMOS18 IOB TRUE"
 _LOW_VOLTAGE = "IOSTANDARD LVCMOS18 SLEW FAST DRIVE 8"
 _FAST, _SLOW = "IOSTANDARD LVCMOS33 SLEW FAST DRIVE 8", "IOSTANDARD LVCMOS33 SLEW SLOW DRIVE 8"
-_LINE_IN = "IOSTANDARD LVCMOS33 PULLDOWN TRUE"  # so that a pulled cable reads as low
+_LINE_IN = "IOSTANDARD LVCMOS33 PULLTYPE PULLDOWN"  # so that a pulled cable reads as low
 PORTS = {
     "adc_clock_p": Port(True, "U18", _CLOCK),
     "adc_clock_n": Port(True, "U19", _CLOCK),
@@ -52,20 +33,20 @@ PORTS = {
     "sync_out": Port(False, "G18", _FAST),  # DIO0_N
     "enable_in": Port(True, "H16", _LINE_IN),  # DIO1_P
     "enable_out": Port(False, "H17", _FAST),  # DIO1_N
-    "drive_out": Port(False, "T10", f"{_LOW_VOLTAGE} IOB TRUE"),  # slow analog output 0
+    "drive_out": Port(False, "T10", "IOSTANDARD LVCMOS18 SLEW FAST DRIVE 12 IOB TRUE"),  # slow analog output 0
     "led": Port(False, "F16 F17 G15 H15 K14 G14 J15 J14", "IOSTANDARD LVCMOS33 SLEW SLOW DRIVE 4"),
 }
 
-_TIMING = """
+_TIMING = f"""
 # The ADC's 125 MHz clock feeds the PLL, and Vivado derives the other clocks from it.
-create_clock -name adc_clock -period 8.000 [get_ports adc_clock_p]
+create_clock -name adc_clock -period {CLOCK_NS:.3f} [get_ports adc_clock_p]
 
 # The ADC words go straight into the pins' own registers, and the DAC's signals come straight from them. Placement
 # cannot change those paths; the PLL's settings fix them. As in Red Pitaya's own design, they are not analysed.
-set_false_path -from [get_ports {adc_a[*] adc_b[*]}]
+set_false_path -from [get_ports {{adc_a[*] adc_b[*]}}]
 
 # These lines are asynchronous, and are synchronised inside.
-set_false_path -from [get_ports {sync_in enable_in}]
+set_false_path -from [get_ports {{sync_in enable_in}}]
 """
 
 

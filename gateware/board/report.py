@@ -5,10 +5,8 @@ from dataclasses import dataclass
 from ..core.formats import Build
 from ..tools.synthesis import Netlist, Resources, synthesise
 from ..tools.timing import TimingPath, longest_paths
-from .pins import chip_named
+from .chips import chip_named
 from .top import NAME, Top
-
-CLOCK_NS = 8.0
 
 
 @dataclass(frozen=True)
@@ -31,7 +29,7 @@ def netlist(states: int = 4, emulator: bool = True) -> Netlist:
 
 
 def report(chip: str = "xc7z010", states: int = 4, emulator: bool = True) -> Report:
-    """Takes a minute or two."""
+    """Takes a few minutes."""
     capacity, build = chip_named(chip).capacity, Build(states)
     mapped = netlist(states, emulator)
     return Report(mapped.tool, mapped.resources, capacity, build, longest_paths(mapped))

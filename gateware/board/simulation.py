@@ -7,17 +7,19 @@ import numpy as np
 
 from ...controller.errors import LevitangleError
 from ..bus import ACK_CLOCKS
+from ..core.formats import CODE_BITS
 from ..emulator.twin import LINE_COUNT, Lines
 from ..registers import Words
 from ..verilator import cached_library, verilog_of
 from .rack import HISTORY, Rack, carry_from_python
-from .system import System, design_key
+from .system import System, build_hash
 
 ACCESS_CLOCKS = ACK_CLOCKS + 1
 _PATIENCE = 8  # times the clocks that a transfer should take
 
 # For any top with the ports of `System`. A transfer goes on, word by word, while the clock runs.
-DRIVER = """
+DRIVER = f"constexpr int kCodeBits = {CODE_BITS}, kLines = {LINE_COUNT};"
+DRIVER += """
 #include "Vtop.h"
 struct Board {
     VerilatedContext context;
@@ -26,7 +28,8 @@ struct Board {
     int64_t left = 0;
     bool writing = false, waiting = false;
 };
-static int32_t extended(uint32_t word) { return int32_t(word << 18) >> 18; }
+static int32_t extended(uint32_t word) { return int32_t(word << (32 - kCodeBits)) >> (32 - kCodeBits); }
+static uint32_t cut(int32_t word) { return word & ((1 << kCodeBits) - 1); }
 extern "C" {
 EXPORT Board* make() {
     Board* board = new Board;
@@ -41,8 +44,8 @@ EXPORT void begin(Board* board, uint32_t address, uint32_t* words, int64_t count
 EXPORT int64_t left(Board* board) { return board->left; }
 EXPORT void run(Board* board, const int32_t* in, int32_t* out, int64_t clocks) {
     Vtop& top = *board->top;
-    for (; clocks--; in += 4, out += 4) {
-        top.adc___05F0 = in[0] & 0x3FFF; top.adc___05F1 = in[1] & 0x3FFF; top.sync_in = in[2]; top.enable_in = in[3];
+    for (; clocks--; in += kLines, out += kLines) {
+        top.adc___05F0 = cut(in[0]); top.adc___05F1 = cut(in[1]); top.sync_in = in[2]; top.enable_in = in[3];
         bool starting = board->left && !board->waiting;
         top.bus___05Fwen = starting && board->writing; top.bus___05Fren = starting && !board->writing;
         if (starting) { top.bus___05Faddr = board->address; top.bus___05Fwdata = *board->words; board->waiting = true; }
@@ -69,7 +72,7 @@ def system_library(states: int = 4, emulator: bool = True) -> ctypes.CDLL:
     def sources() -> dict[str, str]:
         return {"system.v": verilog_of(System(states, emulator), "system")}
 
-    return cached_library(design_key(states, emulator), sources, "system", DRIVER)
+    return cached_library(build_hash(states, emulator), sources, "system", DRIVER)
 
 
 class SystemRtl:

@@ -5,7 +5,6 @@
 # pyright: reportInvalidTypeForm=false, reportIndexIssue=false, reportArgumentType=false, reportCallIssue=false
 
 import zlib
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -15,26 +14,18 @@ from amaranth.lib.wiring import In, Out
 
 from ..bus import ACK_CLOCKS, RegisterFile, SystemBus
 from ..core.formats import CODE_BITS, Build
+from ..core.rtl import Core
 from ..emulator.rtl import Emulator
+from ..fingerprint import fingerprint
 from ..primitives import any_of, delayed
 from ..registers import BASE, REGION_BYTES
-from ..verilator import source_key
 from .registers import BOARD, HOUSEKEEPING, Route
-
-_GATEWARE = Path(__file__).parent.parent
-
-
-@cache
-def design_key(states: int, emulator: bool) -> str:
-    """Changes with the gateware's source, and with what it is built for."""
-    sources = source_key(_GATEWARE, *(_GATEWARE / part for part in ("board", "core", "emulator")))
-    return f"{sources} {Build(states).states} {emulator}"
 
 
 def build_hash(states: int, emulator: bool) -> int:
-    """What the register `build` reads."""
-
-    return zlib.crc32(design_key(states, emulator).encode())
+    """What the register `build` reads. It tells images apart; whether the host can drive one is up to `layout`."""
+    design = fingerprint(Path(__file__).with_name("top.py"))
+    return zlib.crc32(f"{design} {Build(states).states} {emulator}".encode())
 
 
 class System(wiring.Component):
@@ -57,8 +48,6 @@ class System(wiring.Component):
         super().__init__()
 
     def elaborate(self, platform: Any) -> Module:
-        from ..core.rtl import Core
-
         m = Module()
         m.submodules.core = core = Core(self._states, self.build)
         m.submodules.registers = file = RegisterFile(BOARD)

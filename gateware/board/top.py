@@ -9,19 +9,19 @@ Everything, the processor's bus included, runs on one 125 MHz clock that is lock
 
 from typing import Any
 
-from amaranth import Cat, ClockDomain, ClockSignal, Const, Instance, Module, ResetSignal, Signal
+from amaranth import ClockSignal, Const, Instance, Module, Signal
 from amaranth.lib import wiring
-from amaranth.lib.cdc import FFSynchronizer
 from amaranth.lib.wiring import In, Out
 
 from ..core.formats import CODE_BITS
+from ..primitives import delayed
 from .axi import AxiBridge
+from .clocking import make_clocks, synchronised
 from .pins import PORTS
 from .system import System
 
 NAME = "levitangle"
 ZERO_VOLTS = 0x1FFF  # both converters' word for it; XOR with it turns their words to two's complement, and back
-_RESET_CLOCKS = 64
 
 
 class Top(wiring.Component):
@@ -40,7 +40,7 @@ class Top(wiring.Component):
         m.submodules.bridge = bridge = AxiBridge()
         wiring.connect(m, bridge.bus, system.bus)
         self._processor(m, bridge.axi)
-        write_clock, dac_clock = self._clocks(m)
+        clocks = make_clocks(m, pin("adc_clock_p"), pin("adc_clock_n"))
 
         adc_words = [Signal(CODE_BITS, init=ZERO_VOLTS, reset_less=True, name=f"adc_word_{k}") for k in "ab"]
         dac_words = [Signal(CODE_BITS, init=ZERO_VOLTS, name=f"dac_word_{k}") for k in "ab"]
@@ -49,18 +49,19 @@ class Top(wiring.Component):
             m.d.comb += system.adc[k].eq(adc_words[k] ^ ZERO_VOLTS)
         m.d.comb += [pin("adc_stabiliser").eq(1), pin("adc_encode").eq(0b10)]
 
-        # One bus carries both DACs' words: B while the clock is high, and A while it is low.
+        # One bus carries both DACs' words: B while the clock is high, and A while it is low. Unlike Red
+        # Pitaya's design, the reset leaves the data alone, since a word of zeros is full scale.
         for bit in range(CODE_BITS):
             b, a = dac_words[1][bit], dac_words[0][bit]
             _double_rate(m, pin("dac_data")[bit], ClockSignal(), b, a, first=ZERO_VOLTS >> bit & 1)
-        _double_rate(m, pin("dac_select"), ClockSignal(), Const(1), Const(0), ResetSignal())
-        _double_rate(m, pin("dac_reset"), ClockSignal(), ResetSignal(), ResetSignal(), first=1)
-        _double_rate(m, pin("dac_write"), write_clock, Const(0), Const(1))
-        _double_rate(m, pin("dac_clock"), dac_clock, Const(0), Const(1))
+        _double_rate(m, pin("dac_select"), ClockSignal(), Const(1), Const(0), clocks.dac_reset)
+        _double_rate(m, pin("dac_reset"), ClockSignal(), clocks.dac_reset, clocks.dac_reset, first=1)
+        _double_rate(m, pin("dac_write"), clocks.dac_write, Const(0), Const(1))
+        _double_rate(m, pin("dac_clock"), clocks.dac_clock, Const(0), Const(1))
 
-        for name in ("sync_in", "enable_in"):
-            m.submodules[name + "_synchroniser"] = FFSynchronizer(pin(name), getattr(system, name))
-        m.d.sync += [pin(name).eq(getattr(system, name)) for name in ("sync_out", "enable_out", "drive_out")]
+        m.d.comb += [getattr(system, name).eq(synchronised(m, pin(name))) for name in ("sync_in", "enable_in")]
+        m.d.sync += [pin(name).eq(getattr(system, name)) for name in ("sync_out", "drive_out")]
+        m.d.comb += pin("enable_out").eq(delayed(m, system.enable_out) & clocks.locked)  # no clock, no feedback
         m.d.comb += pin("led").eq(0)  # a changing LED moves the DACs
         return m
 
@@ -71,40 +72,6 @@ class Top(wiring.Component):
             for path, member, signal in axi.signature.flatten(axi)
         }
         m.submodules.processor = Instance("PS7", a_DONT_TOUCH="true", i_MAXIGP0ACLK=ClockSignal(), **ports)
-
-    def _clocks(self, m: Module) -> tuple[Signal, Signal]:
-        """Make `sync`, in reset until the PLL has locked. Returns the DAC's two 250 MHz clocks."""
-        incoming, feedback, locked = Signal(), Signal(), Signal()
-        m.submodules += Instance("IBUFDS", i_I=self._pin("adc_clock_p"), i_IB=self._pin("adc_clock_n"), o_O=incoming)
-        outputs, clocks = Signal(3), [Signal(name=f"{name}_clock") for name in ("logic", "write", "shifted")]
-        m.submodules.pll = Instance(
-            "PLLE2_BASE",
-            p_CLKIN1_PERIOD=8.0,
-            p_REF_JITTER1=0.01,
-            p_CLKFBOUT_MULT=8,
-            p_CLKOUT0_DIVIDE=8,
-            p_CLKOUT1_DIVIDE=4,
-            p_CLKOUT2_DIVIDE=4,
-            p_CLKOUT2_PHASE=-45.0,
-            i_CLKIN1=incoming,
-            i_CLKFBIN=feedback,
-            i_RST=0,
-            i_PWRDWN=0,
-            o_CLKFBOUT=feedback,
-            o_LOCKED=locked,
-            **{f"o_CLKOUT{k}": outputs[k] for k in range(3)},
-        )
-        m.submodules += [Instance("BUFG", i_I=outputs[k], o_O=clock) for k, clock in enumerate(clocks)]
-
-        m.domains += [ClockDomain("sync"), ClockDomain("start_up", reset_less=True, local=True)]
-        steady, waited, resetting = Signal(), Signal(range(_RESET_CLOCKS + 1)), Signal(init=1)
-        m.submodules.lock_synchroniser = FFSynchronizer(locked, steady, o_domain="start_up")
-        m.d.start_up += [waited.eq((waited + ~waited[-1]) & steady.replicate(len(waited))), resetting.eq(~waited[-1])]
-        m.d.comb += [
-            Cat(ClockSignal(), ClockSignal("start_up")).eq(clocks[0].replicate(2)),
-            ResetSignal().eq(resetting),
-        ]
-        return clocks[1], clocks[2]
 
 
 def _double_rate(m: Module, pin: Any, clock: Any, high: Any, low: Any, reset: Any = 0, first: int = 0) -> None:

@@ -6,10 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...controller.compiled import inlined, kernel
-from ..core import twin_step as core_twin
 from ..core.formats import HIGHEST_CODE, LOWEST_CODE, Table
 from ..core.twin import Twin
-from ..core.twin_step import R, TwinState
+from ..core.twin_oscillator import enabled, sync_level
+from ..core.twin_state import R, TwinState, output_clocks, step_clocks
+from ..core.twin_step import step
 from ..emulator.twin import ENABLE, LINE_COUNT, SYNC, EmulatorState, EmulatorTwin, Lines, advance
 from ..registers import BASE, REGION_BYTES, RegisterValues, Words
 from .rack import HISTORY, LONGEST_RUN, Rack, Wires, carry, run_length
@@ -109,7 +110,7 @@ def _advance(system: SystemState, inputs: Lines, outputs: Lines, now: int, clock
     first = 0
     while first < clocks:
         # The core knows a clock ahead which word is a sample's last, whatever is then written to `step_clocks`.
-        sample_end = first + (1 if held[_LAST] else max(2, core_twin.step_clocks(core) - held[_POSITION]))
+        sample_end = first + (1 if held[_LAST] else max(2, step_clocks(core) - held[_POSITION]))
         end = min(clocks, sample_end)
         _core_outputs(system, now, first, end)
         advance(system.emulator, to_emulator, from_emulator, first, end)
@@ -131,13 +132,13 @@ def _advance(system: SystemState, inputs: Lines, outputs: Lines, now: int, clock
 @inlined
 def _core_outputs(system: SystemState, now: int, first: int, end: int) -> None:
     core, held, lines = system.core, system.held, system.from_core
-    enable = core_twin.enabled(core)
+    enable = enabled(core)
     for clock in range(first, end):
         entry, k = system.queue[held[_POPPED] & (_QUEUE - 1)], np.uint64(clock)
         if held[_POPPED] < held[_PUSHED] and entry[0] <= now + clock:
             held[_DAC], held[_DAC + 1], held[_POPPED] = entry[1], entry[2], held[_POPPED] + 1
         lines[k, 0], lines[k, 1] = held[_DAC], held[_DAC + 1]
-        lines[k, SYNC], lines[k, ENABLE] = core_twin.sync_level(core, held[_POSITION] + clock - first), enable
+        lines[k, SYNC], lines[k, ENABLE] = sync_level(core, held[_POSITION] + clock - first), enable
 
 
 @inlined
@@ -156,8 +157,8 @@ def _core_inputs(held: NDArray[np.int64], lines: Lines, first: int, end: int) ->
 def _end_sample(system: SystemState, last_clock: int) -> None:
     core, held = system.core, system.held
     entry = system.queue[held[_PUSHED] & (_QUEUE - 1)]
-    entry[0] = last_clock + core_twin.output_clocks(core)
-    entry[1], entry[2] = core_twin.step(core, held[_SUM], held[_SUM + 1], held[_RAILED] != 0, held[_EDGE])
+    entry[0] = last_clock + output_clocks(core)
+    entry[1], entry[2] = step(core, held[_SUM], held[_SUM + 1], held[_RAILED] != 0, held[_EDGE])
     held[_POSITION] = held[_RAILED] = held[_SUM] = held[_SUM + 1] = 0
     held[_EDGE], held[_PUSHED] = -1, held[_PUSHED] + 1
     held[_POPPED] = max(held[_POPPED], held[_PUSHED] - _QUEUE + 1)

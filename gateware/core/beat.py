@@ -52,7 +52,7 @@ class Beat(Elaboratable):
 
     def elaborate(self, platform: Any) -> Module:
         m, r, current = Module(), self._registers, self.sample[0]
-        words, last = Signal(16, init=2), Signal()  # the number of the next word, from 1
+        words, last = Signal.like(r["step_clocks"], init=2), Signal()  # the number of the next word, from 1
         m.d.comb += self.tick.eq(self.valid & last)
         with m.If(self.valid):
             m.d.sync += [

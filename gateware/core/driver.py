@@ -18,6 +18,7 @@ from .quantiser import FixedTables, Scales, scales_of
 from .registers import BURST_WINDOWS, CLEAR, CORE, FORCE, IDENTITY, RUNNING, TABLE_SHIFT, TABLE_WINDOWS, TICKET_BITS
 
 COMMAND_STEPS = 3  # samples after which a command has been taken, and a stop or a return to cooling is complete
+_LAST_TICKET = 2**TICKET_BITS - 1
 
 
 class CoreStatus(NamedTuple):
@@ -135,8 +136,8 @@ class Driver:
     def command(self, table: Table, *, clear: bool = False, force: bool = False) -> None:
         """Ask for `table` to be live. `clear` forgets the latched causes; `force` does not wait until it is cold."""
         taken = self.registers.read("ticket", "command")
-        ticket = max(taken["command"] + 1 & 0xFF, 1)
-        ticket = ticket % 0xFF + 1 if ticket == taken["ticket"] else ticket
+        ticket = max(taken["command"] + 1 & _LAST_TICKET, 1)
+        ticket = ticket % _LAST_TICKET + 1 if ticket == taken["ticket"] else ticket
         self.registers["command"] = ticket | table << TABLE_SHIFT | CLEAR * clear | FORCE * force
 
     def request_moments(self) -> None:

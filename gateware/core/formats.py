@@ -24,6 +24,7 @@ from typing import NamedTuple
 from ...controller.errors import InputError
 
 CLOCK = 125e6  # Hz
+CLOCK_NS = 1e9 / CLOCK
 CODE_BITS, COEFFICIENT_BITS, STATE_BITS, TOTAL_BITS = 14, 18, 25, 48
 LOWEST_CODE, HIGHEST_CODE = -(1 << CODE_BITS - 1), (1 << CODE_BITS - 1) - 1
 LANES = 4

@@ -1,10 +1,10 @@
-// Clocks the Verilated core for harness.py. Rows have the columns of twin_step.py, and pins those of harness.py.
+// Clocks the Verilated core for harness.py, which defines the widths, and the columns of the rows and of the pins.
 #include <cstdint>
 
 #include "Vtop.h"
 
 namespace {
-constexpr int kColumns = 10, kPins = 6, kDrainClocks = 18, kPatience = 30;
+constexpr int kDrainClocks = 18, kPatience = 30, kHalfRange = 1 << (kCodeBits - 1), kCodeMask = 2 * kHalfRange - 1;
 
 int64_t extend(uint32_t bits, int width) { return int32_t(bits << (32 - width)) >> (32 - width); }
 
@@ -30,24 +30,25 @@ struct Bench {
         undrained = top->adc_valid ? kDrainClocks : undrained - (undrained > 0);
         if (!top->result_valid || !row) return;
         const uint32_t estimate[] = {top->estimate___05F0, top->estimate___05F1, top->estimate___05F2, top->estimate___05F3};
-        row[0] = extend(top->result___05F0, 14), row[1] = extend(top->result___05F1, 14);
-        for (int i = 0; i < 4; ++i) row[2 + i] = extend(estimate[i], 25);
-        row[6] = extend(top->innovation___05F0, 18), row[7] = extend(top->innovation___05F1, 18);
+        row[0] = extend(top->result___05F0, kCodeBits), row[1] = extend(top->result___05F1, kCodeBits);
+        for (int i = 0; i < 4; ++i) row[kEstimate + i] = extend(estimate[i], kStateBits);
+        row[kInnovation] = extend(top->innovation___05F0, kReadingBits);
+        row[kInnovation + 1] = extend(top->innovation___05F1, kReadingBits);
         row += kColumns;
     }
 
     void word(int64_t first, int64_t second, bool reference) {
-        top->adc___05F0 = first & 0x3FFF, top->adc___05F1 = second & 0x3FFF;
+        top->adc___05F0 = first & kCodeMask, top->adc___05F1 = second & kCodeMask;
         top->__SYM__reference = reference, top->adc_valid = 1;
         clock();
     }
 
     // Words as equal as their sums allow.
     void sample(int64_t length, int64_t first, int64_t second, int64_t edge, int64_t* into) {
-        const int64_t lift = 8192 * length;
+        const int64_t lift = kHalfRange * length;
         for (int64_t k = 0; k < length; ++k)
-            word((first + lift + k) / length - 8192, (second + lift + k) / length - 8192, k == edge);
-        into[8] = top->enable, into[9] = top->mode;
+            word((first + lift + k) / length - kHalfRange, (second + lift + k) / length - kHalfRange, k == edge);
+        into[kEnable] = top->enable, into[kMode] = top->mode;
     }
 
     void await_results(const int64_t* end) {
@@ -106,13 +107,13 @@ EXPORT void run_words(Bench* bench, int64_t count, int64_t length, const int64_t
     for (int64_t k = 0; k < count; ++k) {
         for (int64_t j = 0; j < length; ++j, words += 2) {
             if (pins) {
-                const int64_t now[kPins] = {extend(top->dac___05F0, 14), extend(top->dac___05F1, 14), top->sync,
-                                            top->enable, top->drive, top->locked};
+                const int64_t now[kPins] = {extend(top->dac___05F0, kCodeBits), extend(top->dac___05F1, kCodeBits),
+                                            top->sync, top->enable, top->drive, top->locked};
                 for (int64_t level : now) *pins++ = level;
             }
             bench->word(words[0], words[1], j == edges[k]);
         }
-        rows[k * kColumns + 8] = top->enable, rows[k * kColumns + 9] = top->mode;
+        rows[k * kColumns + kEnable] = top->enable, rows[k * kColumns + kMode] = top->mode;
     }
     bench->await_results(rows + count * kColumns);
 }

@@ -8,19 +8,22 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...controller import interlock
 from ...controller.errors import LevitangleError
 from .. import verilator
-from ..register_map import LAYOUT
+from ..fingerprint import fingerprint
 from ..registers import View, Words
-from .driver import checksum
-from .formats import OUTPUT_POINT, SAMPLE_POINT, Build, Table
-from .registers import CORE, TABLE_SHIFT
+from .formats import CODE_BITS, READING_BITS, STATE_BITS, Build
+from .registers import CORE
 from .twin import SimulatedCore, checked_samples, checked_words
-from .twin_step import COLUMNS, Integers
+from .twin_state import COLUMNS, FIRST_ESTIMATE, FIRST_INNOVATION, MODE, Integers
+from .twin_state import ENABLE as ENABLE_COLUMN
 
 DAC, SYNC, ENABLE, DRIVE, LOCKED, PINS = slice(0, 2), 2, 3, 4, 5, 6  # the columns of `SimulatedRtl.pins`
-_HOST_ONLY = ("coefficients", "driver", "harness", "memory_files", "quantiser", "twin", "twin_step", "wiring")
+_CONSTANTS = (
+    f"constexpr int kCodeBits = {CODE_BITS}, kStateBits = {STATE_BITS}, kReadingBits = {READING_BITS}, kPins = {PINS},"
+    f" kEstimate = {FIRST_ESTIMATE}, kInnovation = {FIRST_INNOVATION}, kEnable = {ENABLE_COLUMN}, kMode = {MODE},"
+    f" kColumns = {COLUMNS};\n"
+)
 
 
 class SimulatedRtl(SimulatedCore):
@@ -29,9 +32,9 @@ class SimulatedRtl(SimulatedCore):
     `step(handle, step_clocks, sum 1, sum 2, address of a row)` is a C function that kernels can call.
     """
 
-    def __init__(self, states: int = 4, build: int = 0) -> None:
+    def __init__(self, states: int = 4) -> None:
         self.build = Build(states)
-        self._library = _library(states, build)
+        self._library = _library(states)
         self.handle, self.step = self._library.create(), self._library.step
         weakref.finalize(self, self._library.destroy, self.handle)
 
@@ -71,39 +74,16 @@ class SimulatedRtl(SimulatedCore):
         return words
 
 
-def measure_speed(rtl: SimulatedRtl) -> tuple[int, int]:
-    """The shortest step, and the clocks from a sample's last ADC word to its DAC word, at the pins of a fresh core.
-
-    A table that passes input 1 to output 1 is loaded. The step is the spacing of the DAC's changes under a ramp, and
-    the latency the least delay from a single ADC word to the DAC's response.
-    """
-    r, build = View(rtl, CORE), rtl.build
-    words = np.zeros(build.table_words(Table.COOLING), np.int32)
-    words[build.rows[-4].start + 2] = 1 << OUTPUT_POINT - SAMPLE_POINT
-    r["input_gain"], r["delay_steps"] = 1 << 23, 2
-    r.write_window("cooling", words)
-    r["seal"], r["command"] = checksum(words), 1 | Table.COOLING << TABLE_SHIFT
-
-    def changes(adc: Integers) -> Integers:
-        return 1 + np.flatnonzero(np.diff(rtl.pins(adc.reshape(-1, rtl.step_clocks, 2))[1][:, DAC.start]))
-
-    clocks = np.arange(10 * rtl.step_clocks)[:, None].repeat(2, axis=1)
-    changes(0 * clocks)
-    latency = min(changes(1000 * (clocks == word))[0] - word for word in range(2 * rtl.step_clocks))
-    return int(np.diff(changes(50 * clocks)).max()), int(latency)
-
-
 @cache
-def _library(states: int, build: int) -> ctypes.CDLL:
+def _library(states: int) -> ctypes.CDLL:
     def sources() -> dict[str, str]:
         from .rtl import Core
 
-        return {"core.v": verilator.verilog_of(Core(states, build), "core")}
+        return {"core.v": verilator.verilog_of(Core(states), "core")}
 
     here = Path(__file__).parent
-    design = [path for folder in (here, here.parent) for path in folder.glob("*.py") if path.stem not in _HOST_ONLY]
-    key = repr((states, build, LAYOUT, list(interlock.Cause), verilator.source_key(*design)))
-    library = verilator.cached_library(key, sources, "core", (here / "harness.cpp").read_text(encoding="utf-8"))
+    driver = _CONSTANTS + (here / "harness.cpp").read_text(encoding="utf-8")
+    library = verilator.cached_library((states, fingerprint(here / "rtl.py")), sources, "core", driver)
     # Pointers pass as integers, which numba can hand on.
     for name, arguments in {"create": 0, "destroy": 1, "transfer": 5, "step": 5, "run": 6, "run_words": 7}.items():
         function = getattr(library, name)

@@ -3,15 +3,20 @@
 from collections.abc import Iterator
 from typing import Any
 
+from ...controller.interlock import Cause
 from ..registers import Block, Register, Window
 from .formats import (
     ANGLE_BITS,
     CODE_BITS,
+    COEFFICIENT_BITS,
     DRIVE_BITS,
     FRACTION_POINT,
+    GAIN_POINT,
     HIGHEST_CODE,
     LOWEST_CODE,
     READING_BITS,
+    READING_POINT,
+    STATE_BITS,
     WINDOW_BITS,
     Table,
 )
@@ -35,7 +40,7 @@ def _both(name: str, width: int, meaning: str, **options: Any) -> Iterator[Regis
 _SETTING: dict[str, Any] = {"writable": True, "guard": RUNNING}
 _LEVEL: dict[str, Any] = _SETTING | {"signed": True}
 _LIMIT: dict[str, Any] = {"writable": True, "guard": MODULATING}
-_POWER_BITS, _ENERGY_BITS = 35 + WINDOW_BITS, 44 + WINDOW_BITS
+_POWER_BITS, _ENERGY_BITS = 2 * READING_BITS - 1 + WINDOW_BITS, STATE_BITS + COEFFICIENT_BITS + 1 + WINDOW_BITS
 
 _REGISTERS = [
     Register("identity", 32, "The letters LVTG.", reset=IDENTITY),
@@ -45,10 +50,10 @@ _REGISTERS = [
     # Status
     Register("live", 2, "The table in use: 0 none (safe levels), 1 cooling, 2 bank A, 3 bank B."),
     Register("wanted", 2, "The table that will be live once the interlocks and the phase allow."),
-    Register("cause", 10, "The latched causes of a trip, a bit each."),
+    Register("cause", len(Cause), "The latched causes of a trip, a bit each."),
     Register("ticket", TICKET_BITS, "The ticket of the last command taken."),
     Register("refused", 1, "That command named an unsealed table, or a latched cause forbade it."),
-    Register("sealed", 4, "Bit t is set while table t is whole and may go live."),
+    Register("sealed", len(Table), "Bit t is set while table t is whole and may go live."),
     Register("ready", 1, "The particles are seen, and cold enough to entangle."),
     Register("locked", 1, "The phase follows the reference; always set when not following."),
     Register("findings", 8, "What the last window showed, in the bits of `cause`, whether or not it tripped."),
@@ -62,12 +67,14 @@ _REGISTERS = [
     # Commands
     Register(
         "command",
-        12,
+        FORCE.bit_length(),
         "Taken once for each new ticket (bits 0-7). Bits 8-9: the table wanted. Bit 10: clear `cause`. "
         "Bit 11: do not wait for `ready`.",
         writable=True,
     ),
-    Register("ignored", 10, "Causes that do not trip, for control experiments. Lost lock always does.", writable=True),
+    Register(
+        "ignored", len(Cause), "Causes that do not trip, for control experiments. Lost lock always does.", writable=True
+    ),
     Register("seal", 32, "Write the CRC-32 of the table just written, to seal it.", writable=True, guard=SEAL),
     *_both("probe", CODE_BITS, "Added to output {}, in codes, except while entangling.", writable=True, signed=True),
     Register("probe_rate", 32, "Makes the probe a square wave, of this many 2^-32 cycles a sample.", writable=True),
@@ -79,16 +86,21 @@ _REGISTERS = [
     # Records
     Register("moments_request", TICKET_BITS, "A new ticket freezes the moments, and begins new sums.", writable=True),
     Register("moments_done", TICKET_BITS, "The ticket of the frozen moments."),
-    Register("moments_tables", 4, "Bit t is set if table t was live during them."),
+    Register("moments_tables", len(Table), "Bit t is set if table t was live during them."),
     Register("moments_first", 63, "Their first sample."),
     Register("burst_request", TICKET_BITS, "A new ticket begins a burst.", writable=True),
     Register("burst_done", TICKET_BITS, "The ticket of the last burst that filled the buffer."),
-    Register("burst_tables", 4, "Bit t is set if table t was live during the burst."),
+    Register("burst_tables", len(Table), "Bit t is set if table t was live during the burst."),
     Register("burst_first", 63, "Its first sample."),
     Register("burst_phase", 32, "That sample's phase plus 1/512, in 2^-32 periods."),
     # The loop
     Register("step_clocks", 16, "ADC words in a sample. Less than the build's least counts as that.", **_SETTING),
-    Register("input_gain", 25, "2^25 / `step_clocks`, rounded down: turns their sum into their mean.", **_LEVEL),
+    Register(
+        "input_gain",
+        GAIN_POINT + READING_POINT,
+        "2^25 / `step_clocks`, rounded down: turns their sum into their mean.",
+        **_LEVEL,
+    ),
     *_both("input_trim", READING_BITS, "Added to the mean of input {}, in code / 16.", **_LEVEL),
     Register("delay_steps", 7, "The whole samples in the loop's delay; at most 126.", **_SETTING),
     Register("delay_fraction", FRACTION_POINT, "The rest of that delay, in 2^-16 samples.", **_SETTING),

@@ -29,7 +29,6 @@ _PORTS = {
     "drive": Out(1),
     "locked": Out(1),
     "mode": Out(2),
-    "tripped": Out(1),
     "result": Out(signed(f.CODE_BITS)).array(2),
     "result_valid": Out(1),
     "estimate": Out(signed(f.STATE_BITS)).array(4),
@@ -55,7 +54,6 @@ class Core(wiring.Component):
     drive: Any
     locked: Any
     mode: Any
-    tripped: Any
     result: Any
     result_valid: Any
     estimate: Any
@@ -87,7 +85,6 @@ class Core(wiring.Component):
             self.drive.eq(self.oscillator.drive),
             self.locked.eq(r["locked"]),
             self.mode.eq(r["live"] - (r["live"] == f.Table.B)),
-            self.tripped.eq(r["cause"].any()),
             self.result_valid.eq(self.beat.after[self.build.latency_clocks - 1]),
         ]
         for k, output in enumerate(self.datapath.outputs):

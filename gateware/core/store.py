@@ -119,7 +119,8 @@ class Store(Elaboratable):
         memory = Memory(shape=_WORD, depth=2 * f.BINS << len(column.slot), init=[], attrs={"ram_style": "block"})
         m.submodules[f"column_{column.words[0]}"] = memory
         write, read_back, read = memory.write_port(), memory.read_port(), memory.read_port()
-        address = Cat(bin, table[0], any_of([Mux(hit, slot, 0) for slot, hit in enumerate(hits)]))
+        # One net, or Vivado may see three ports and build the memory twice.
+        address = wire(m, Cat(bin, table[0], any_of([Mux(hit, slot, 0) for slot, hit in enumerate(hits)])))
         m.d.comb += [
             write.addr.eq(address),
             write.data.eq(written),

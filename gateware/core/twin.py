@@ -14,7 +14,9 @@ from ..registers import REGION_BYTES, Port, RegisterValues, Words
 from . import formats as f
 from .formats import Build, Table
 from .registers import BURST_WINDOWS, CORE, MODULATING, RUNNING, SEAL, TABLE_WINDOWS, TICKET_BITS
-from .twin_step import COLUMNS, Integers, M, R, TwinState, at_rail, is_locked, step, step_clocks, wrap
+from .twin_oscillator import is_locked
+from .twin_state import COLUMNS, Integers, M, R, TwinState, step_clocks, wrap
+from .twin_step import at_rail, step
 
 _TABLES = {name: table for table, name in TABLE_WINDOWS.items()}
 
@@ -22,7 +24,7 @@ _TABLES = {name: table for table, name in TABLE_WINDOWS.items()}
 class SimulatedCore(Port, Protocol):
     """A core behind whose registers time passes only in `run` and `run_words`.
 
-    Both return a row for each sample, with the columns named in `twin_step`. See its `step` for `edges`.
+    Both return a row for each sample, with the columns named in `twin_state`. See `twin_step.step` for `edges`.
     """
 
     build: Build

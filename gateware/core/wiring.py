@@ -10,8 +10,10 @@ from ...controller.errors import InputError
 from ...controller.sampling import split_delay
 from ...controller.tables import GainTables
 from . import formats as f
+from .registers import CORE
 
-_MOST_STEP_CLOCKS = (1 << 16) - 1
+_MOST_STEP_CLOCKS = 2 ** CORE.registers["step_clocks"].width - 1
+_MOST_SILENCE = 2 ** CORE.registers["lock_timeout"].width - 1
 _PULL, _TOLERANCE = 0.005, 1 / 64  # of the reference's frequency, and of its period
 
 
@@ -65,8 +67,8 @@ def timing_settings(tables: GainTables, build: f.Build, wiring: Wiring) -> dict[
     clocks = nearest_step_clocks(tables.sample_time, build)
     if abs(clocks / (tables.sample_time * f.CLOCK) - 1) > 1e-9:
         raise InputError(
-            f"loop.sample_time: the gateware needs {build.step_clocks} to {_MOST_STEP_CLOCKS} whole clocks of 8 ns, "
-            f'not {tables.sample_time * f.CLOCK:.6g}; the nearest is "{8 * clocks} ns"'
+            f"loop.sample_time: the gateware needs {build.step_clocks} to {_MOST_STEP_CLOCKS} whole clocks of "
+            f'{f.CLOCK_NS:g} ns, not {tables.sample_time * f.CLOCK:.6g}; the nearest is "{f.CLOCK_NS * clocks:g} ns"'
         )
     external = tables.lab.loop.external_delay
     pad = round((tables.delay - external) * f.CLOCK - _through(build, wiring))
@@ -134,5 +136,5 @@ def phase_settings(tables: GainTables, wiring: Wiring) -> dict[str, int]:
         "lock_shift": min(31, math.ceil(math.log2(period)) + 1),
         "lock_pull": round(_PULL * phase_rate(tables)),
         "lock_tolerance": round(max(_TOLERANCE, 2 / period) * 2**f.ANGLE_BITS),
-        "lock_timeout": min(math.ceil(1.5 * tables.drive.period / tables.sample_time), 2**20 - 1),
+        "lock_timeout": min(math.ceil(1.5 * tables.drive.period / tables.sample_time), _MOST_SILENCE),
     }

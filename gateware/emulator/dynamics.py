@@ -19,6 +19,7 @@ from amaranth import Array, Cat, Const, Module, Mux, Signal, signed
 from amaranth.lib import data, wiring
 from amaranth.lib.wiring import In, Out
 
+from ..core.formats import CODE_BITS
 from ..primitives import delayed, saturate
 from . import formats as f
 
@@ -39,7 +40,7 @@ class Dynamics(wiring.Component):
     warm: In(1)
     row: In(range(f.ROWS))
     noise: In(signed(f.GAUSSIAN_BITS))
-    force: In(data.ArrayLayout(signed(f.CODE_BITS), 2))
+    force: In(data.ArrayLayout(signed(CODE_BITS), 2))
     lost: In(2)
     kick: In(data.ArrayLayout(signed(f.STATE_BITS), f.MECHANICAL))
     kick_number: In(8)
@@ -73,7 +74,7 @@ class Dynamics(wiring.Component):
 
     def _forces(self, m: Module, at: Signal) -> list[Signal]:
         """Each force, summed over a step, and held while the lines pass its column."""
-        sums, held = ([Signal(signed(f.CODE_BITS + 3), name=f"{name}{k}") for k in (0, 1)] for name in ("sum", "held"))
+        sums, held = ([Signal(signed(CODE_BITS + 3), name=f"{name}{k}") for k in (0, 1)] for name in ("sum", "held"))
         waiting = Signal.like(held[1])
         m.d.sync += [total.eq(Mux(at[1], 0, total) + force) for total, force in zip(sums, self.force, strict=True)]
         with m.If(at[1]):

@@ -22,8 +22,6 @@ ROWS = 128
 COEFFICIENT_BITS = 18
 
 # Each *_POINT is a number of fractional bits.
-CODE_BITS = 14
-LARGEST_CODE = (1 << CODE_BITS - 1) - 1
 GAUSSIAN_BITS, GAUSSIAN_POINT = 16, 12
 STATE_BITS, STATE_POINT = 32, 19  # so states saturate at 4096 zero-point lengths
 WIDTHS = (STATE_BITS,) * MECHANICAL + (STATE_BITS - 2,) * (STATES - MECHANICAL)  # less range, for faster decays

@@ -11,6 +11,7 @@ from amaranth.lib import memory, wiring
 from amaranth.lib.wiring import In, Out
 
 from ..bus import RegisterFile, SystemBus
+from ..core.formats import CODE_BITS, HIGHEST_CODE
 from ..primitives import delayed, saturate, select
 from . import formats as f
 from .dynamics import Dynamics
@@ -27,10 +28,10 @@ class Emulator(wiring.Component):
     """
 
     bus: In(SystemBus)
-    force: In(signed(f.CODE_BITS)).array(2)
+    force: In(signed(CODE_BITS)).array(2)
     sync: In(1)
     enable: In(1)
-    detector: Out(signed(f.CODE_BITS)).array(2)
+    detector: Out(signed(CODE_BITS)).array(2)
     reference: Out(1)
 
     def elaborate(self, platform: Any) -> Module:
@@ -40,7 +41,7 @@ class Emulator(wiring.Component):
         run, warm = file["run"], file["warm"]
         m.d.comb += file.guarded[RUNNING].eq(run)
 
-        tick, waited, ticks = Signal(init=1), Signal(16, init=1), Signal(range(f.WARM_UP_TICKS))
+        tick, waited, ticks = Signal(init=1), Signal.like(file["tick_clocks"], init=1), Signal(range(f.WARM_UP_TICKS))
         due = ~run | (waited >= file["tick_clocks"])
         m.d.sync += [tick.eq(due), waited.eq(Mux(due, 1, waited + 1))]
         with m.If(tick):
@@ -72,7 +73,7 @@ class Emulator(wiring.Component):
 
     def _delay_line(self, m: Module, file: RegisterFile, tick: Signal, ticks: Signal) -> Any:
         """The forces of `delay` + 2 ticks ago."""
-        m.submodules.delay_line = line = memory.Memory(shape=2 * f.CODE_BITS, depth=f.DELAY_DEPTH, init=[])
+        m.submodules.delay_line = line = memory.Memory(shape=2 * CODE_BITS, depth=f.DELAY_DEPTH, init=[])
         write, read = line.write_port(), line.read_port()
         m.d.comb += [write.en.eq(tick), write.addr.eq(ticks), write.data.eq(Cat(self.force))]
         m.d.comb += [read.en.eq(tick), read.addr.eq(ticks + ~file["delay"])]
@@ -118,11 +119,11 @@ class Emulator(wiring.Component):
         with m.If(tick):
             terms = [delayed(m, draw * file[f"shot_{ij}"]) for draw, ij in ((first, 11), (first, 21), (second, 22))]
             for k, noise in enumerate((delayed(m, terms[0]), delayed(m, terms[1] + terms[2]))):
-                word = saturate((dynamics.signal[k] + noise)[f.OUTPUT_POINT :].as_signed(), f.CODE_BITS)
+                word = saturate((dynamics.signal[k] + noise)[f.OUTPUT_POINT :].as_signed(), CODE_BITS)
                 with m.If(~file["warm"] | file["blocked"][k]):
                     m.d.sync += self.detector[k].eq(0)
                 with m.Else():
-                    m.d.sync += self.detector[k].eq(Mux(file["clipped"][k], f.LARGEST_CODE, word))
+                    m.d.sync += self.detector[k].eq(Mux(file["clipped"][k], HIGHEST_CODE, word))
 
     def _watch(self, m: Module, file: RegisterFile, snapshot: Any, dynamics: Dynamics, phase: Any) -> None:
         """The moments and the peaks of the true state."""

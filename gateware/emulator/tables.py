@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from ...controller.compiled import Array
 from ...controller.errors import InputError
+from ..core.formats import CLOCK_NS, HIGHEST_CODE
 from . import formats as f
 
-CLOCK = 8e-9  # seconds
 MOST_ADVANCE = 64  # ticks; the forces of that time are unknown, and taken to stay as they were
 _LIMIT = (1 << f.COEFFICIENT_BITS - 1) - 1
 _LEAST_ENTRY = 250  # the entries that set frequencies and detector gains are kept to 0.2 %
@@ -42,8 +42,8 @@ class Timing:
         least, most = -MOST_ADVANCE * self.tick_clocks, (f.DELAY_DEPTH - 1) * self.tick_clocks
         if not least <= self.delay <= most:
             raise InputError(
-                f"the emulator can add {least * CLOCK * 1e9:.0f} to {most * CLOCK * 1e9:.0f} ns of delay, not "
-                f"{self.delay * CLOCK * 1e9:.0f} ns; check loop.external_delay"
+                f"the emulator can add {least * CLOCK_NS:.0f} to {most * CLOCK_NS:.0f} ns of delay, not "
+                f"{self.delay * CLOCK_NS:.0f} ns; check loop.external_delay"
             )
 
     @property
@@ -131,7 +131,7 @@ def quantise(plant: Plant, timing: Timing, detectors: Coding, actuators: Coding)
     """Raises `InputError` for a plant that the emulator's words cannot represent."""
     require_states(plant.states)
     shot = np.linalg.cholesky(plant.shot / np.outer(detectors.step, detectors.step))
-    if np.hypot(*shot.T).max() * _SHOT_HEADROOM > f.LARGEST_CODE:
+    if np.hypot(*shot.T).max() * _SHOT_HEADROOM > HIGHEST_CODE:
         raise InputError("detectors.gain: its shot noise alone would clip the converters; lower it")
 
     exact = _entries(plant, detectors, actuators)

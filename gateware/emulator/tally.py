@@ -10,6 +10,7 @@ from amaranth import Array, Cat, Const, Module, Mux, Signal, signed
 from amaranth.lib import data, memory, wiring
 from amaranth.lib.wiring import In, Out
 
+from ..primitives import wire
 from . import formats as f
 
 SETTLING_CLOCKS = 2 * f.MOMENT_SLOTS + 4  # from a snapshot until its products are all in
@@ -54,6 +55,6 @@ class Tally(wiring.Component):
             before.eq(fetch.data),
             store.data.eq(before + product),
         ]
-        shared = Mux(adding[2], addresses[3], addresses[0])  # fetches and stores alternate on one port
+        shared = wire(m, Mux(adding[2], addresses[3], addresses[0]))  # fetches and stores alternate on one port
         m.d.comb += [fetch.addr.eq(shared), store.addr.eq(shared), store.en.eq(adding[2])]
         return m

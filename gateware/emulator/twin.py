@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...controller.compiled import inlined, kernel, subroutine
+from ..core.formats import CODE_BITS, HIGHEST_CODE
 from ..registers import BASE, RegisterValues, Words
 from . import formats as f
 from .gaussian import LATENCY, draw, first_state, segments
@@ -197,8 +198,8 @@ def _detect(emulator: EmulatorState) -> None:
     noise = (first * registers[_SHOT], first * registers[_SHOT + 1] + second * registers[_SHOT + 2])
     dark = registers[_BLOCKED] if registers[_WARM] else 3
     for k in range(2):
-        word = _saturated((held[_SIGNAL + k] + noise[k]) >> f.OUTPUT_POINT, f.CODE_BITS)
-        held[_OUTPUT + k] = 0 if dark >> k & 1 else f.LARGEST_CODE if registers[_CLIPPED] >> k & 1 else word
+        word = _saturated((held[_SIGNAL + k] + noise[k]) >> f.OUTPUT_POINT, CODE_BITS)
+        held[_OUTPUT + k] = 0 if dark >> k & 1 else HIGHEST_CODE if registers[_CLIPPED] >> k & 1 else word
 
 
 @subroutine

@@ -62,6 +62,7 @@ def synthesise(design: Any, name: str = "top") -> Netlist:
     """Map an Amaranth component to 7-series primitives, as the module `name`. Takes seconds to minutes."""
     from amaranth.back import rtlil
 
+    _package()  # before the seconds that the conversion takes
     script = f"""
         read_rtlil design.il
         scratchpad -set synth_xilinx.abc9.W {round(1000 * NET)}

@@ -14,19 +14,25 @@ if {[lrange $argv 0 1] ne {-mode batch}} {exit 3}
 set stages {synth_design opt_design place_design phys_opt_design route_design write_bitstream}
 foreach stage $stages {
     proc $stage args [string map [list STAGE $stage] {
+        if {"STAGE" eq "phys_opt_design" && "route_design" in $::done} {return [set ::env(SLACK_SETUP) [mended]]}
         set ::stages [lassign $::stages next]
         if {$next ne "STAGE"} {error "STAGE comes too soon"}
         puts "Command: STAGE $args"
         lappend ::done STAGE {*}$args
     }]
 }
-proc read_verilog name {close [open $name]}
+proc mended {} {expr {$::env(SLACK_SETUP) > -0.01 ? 0.001 : $::env(SLACK_SETUP)}}
+proc create_project {memory flag part} {set ::done [list $flag $part]}
+proc read_verilog name {set ::done; close [open $name]}
 proc read_xdc name {source $name}
 foreach name {get_ports create_clock set_false_path current_design report_utilization report_timing_summary} {
     proc $name args {}
 }
 proc set_property args {if {[lindex $args 0] eq "-dict"} {dict size [lindex $args 1]} else {lappend ::done {*}$args}}
-proc get_timing_paths {check args} {return $::env(SLACK[string toupper [string map {- _} $check]])}
+proc get_timing_paths {check option value args} {
+    set slack $::env(SLACK[string toupper [string map {- _} $check]])
+    if {$option ne "-slack_lesser_than" || $slack < $value} {return $slack}
+}
 proc get_property {name path} {return $path}
 proc write_cfgmem args {set file [open [lindex $args end] w]; puts $file $::done; close $file}
 source [lindex $argv end]
@@ -74,6 +80,11 @@ def test_with_vivado_it_makes_the_image_for_the_chip(command, vivado, chip):
     assert found["emulator"] == (chip == "xc7z020")
     steps = Path(found["image"]).read_text()
     assert f"-part {chip}clg400-1" in steps and f"USR_ACCESS 0x{found['build']}" in steps
+
+
+def test_a_narrow_miss_gets_a_second_try(command, vivado, monkeypatch):
+    monkeypatch.setenv("SLACK_SETUP", "-0.005")
+    assert "met timing" in command("gateware", "build").out
 
 
 @pytest.mark.parametrize(

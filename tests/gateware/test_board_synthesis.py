@@ -10,6 +10,7 @@ import pytest
 from levitangle.controller import load_lab
 from levitangle.controller.interlock import Cause
 from levitangle.gateware.board import build, report
+from levitangle.gateware.board.clocking import RELOCK_CLOCKS
 from levitangle.gateware.board.pins import constraints
 from levitangle.gateware.board.rack import Cable
 from levitangle.gateware.board.registers import BOARD, Route
@@ -20,13 +21,14 @@ from levitangle.gateware.core.formats import MOMENT_TERMS, Table
 from levitangle.gateware.core.quantiser import quantise
 from levitangle.gateware.core.registers import BURST_WINDOWS, CORE, TABLE_WINDOWS
 from levitangle.gateware.emulator.registers import EMULATOR
+from levitangle.gateware.emulator.twin import ENABLE
 from levitangle.gateware.moments import WORDS_PER_TERM
 from levitangle.gateware.registers import View
 from levitangle.sim.emulator_tables import emulator_tables
 from support.block_ram import primitives
 from support.boards import IDEAL
 from support.designs import designed
-from support.pin_bench import rack_around
+from support.pin_bench import STOPS_THE_CLOCK, rack_around
 
 pytestmark = pytest.mark.slow
 netlist = cache(report.netlist)
@@ -52,10 +54,39 @@ def test_the_constraints_place_every_port_and_no_other():
     assert len({pin for pin, _ in placed}) == len(bits) == 64
 
 
+def test_the_verilog_is_shaped_for_vivado():
+    assert rtl().count('(* ASYNC_REG = "TRUE" *)') == 4
+    assert re.search(r"T10 .* DRIVE 12 ", constraints())
+    # The DAC's pins have half a clock, too little for the reset that goes everywhere.
+    pins = "".join(re.findall(r"^  ODDR .*?^  \);", rtl(), re.M | re.S))
+    assert pins.count("ODDR") == 18 and "(rst)" not in pins
+    # A block RAM has two ports.
+    for module in rtl().split("endmodule"):
+        for memory in re.findall(r"^  reg \[\d+:0\] (\w+) \[\d+:0\];", module, re.M):
+            if memory not in ("history", "cooling_copy"):  # in LUTs
+                assert len(set(re.findall(rf" {memory}\[(.*?)\](?: <=|;$)", module, re.M))) == 2, memory
+
+
+def test_a_lost_clock_drops_the_enable_line_and_the_board_comes_back_idle():
+    rack = rack_around(rtl())
+    core = Driver(rack.ports[0])
+    core.command(core.load(quantise(designed("fast-trap"))), force=True)
+    core.registers["ignored"] = 0xFF
+    rack.run(100)
+    assert rack.outputs()[0, ENABLE]
+    rack.connect(0, 0, Cable(gain=np.zeros((2, 2)), offset=(STOPS_THE_CLOCK,) * 2))
+    rack.run(4)
+    assert not rack.outputs()[0, ENABLE]
+    rack.connect(0, 0, None)
+    rack.run(RELOCK_CLOCKS + 200)
+    assert not rack.outputs(0, 1000)[:, ENABLE].any()
+    assert (core.status().live, core.status().sealed) == (Table.NONE, set())
+
+
 def test_the_pins_carry_the_converters_coding_and_start_at_zero_volts():
     rack = rack_around(rtl())
     rack.run(200)
-    assert not rack.outputs(0, 200)[:, :2].any()
+    assert not rack.outputs(0, 200)[:, [0, 1, ENABLE]].any()
     core = Driver(rack.ports[0])
     assert core.registers["build"] == build_hash(4, True)
     fixed = quantise(designed("fast-trap"))
@@ -124,7 +155,7 @@ def test_the_synthesised_netlist_equals_the_rtl():
     pins, reads, words = exercise(rack_around(rtl()))
     assert len(np.unique(pins[:, 0])) > 2000
     assert np.count_nonzero(words) > words.size / 2
-    gate_pins, gate_reads, gate_words = exercise(rack_around(netlist(4, True).verilog, primitives(), optimise=False))
+    gate_pins, gate_reads, gate_words = exercise(rack_around(netlist(4, True).verilog, primitives()))
     assert np.array_equal(gate_pins, pins)
     assert gate_reads == reads
     assert np.array_equal(gate_words, words)

@@ -10,7 +10,7 @@ from levitangle.gateware.core.driver import COMMAND_STEPS, Driver, checksum
 from levitangle.gateware.core.formats import Table
 from levitangle.gateware.core.quantiser import quantise
 from levitangle.gateware.core.twin import Twin
-from levitangle.gateware.core.twin_step import ENABLE, ESTIMATE, INNOVATION, MODE, OUTPUT, R
+from levitangle.gateware.core.twin_state import ENABLE, ESTIMATE, INNOVATION, MODE, OUTPUT, R
 from levitangle.gateware.core.wiring import Wiring
 from support.designs import designed
 

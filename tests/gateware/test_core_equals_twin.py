@@ -10,7 +10,7 @@ from levitangle.gateware.core import formats as f
 from levitangle.gateware.core.driver import Driver, checksum
 from levitangle.gateware.core.formats import Table
 from levitangle.gateware.core.registers import BURST_WINDOWS, CORE, TABLE_WINDOWS
-from levitangle.gateware.core.twin_step import ESTIMATE, OUTPUT
+from levitangle.gateware.core.twin_state import ESTIMATE, OUTPUT
 from levitangle.gateware.registers import BASE, REGION_BYTES
 from support.core_pair import Pair
 

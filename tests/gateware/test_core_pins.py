@@ -5,12 +5,14 @@ import pytest
 
 from levitangle.controller.interlock import Cause
 from levitangle.gateware.core import formats as f
-from levitangle.gateware.core.driver import Driver
+from levitangle.gateware.core.driver import Driver, checksum
 from levitangle.gateware.core.formats import Table
-from levitangle.gateware.core.harness import DAC, DRIVE, ENABLE, LOCKED, SYNC, measure_speed
+from levitangle.gateware.core.harness import DAC, DRIVE, ENABLE, LOCKED, SYNC
 from levitangle.gateware.core.quantiser import quantise
-from levitangle.gateware.core.twin_step import MODE, OUTPUT
+from levitangle.gateware.core.registers import CORE, TABLE_SHIFT
+from levitangle.gateware.core.twin_state import MODE, OUTPUT
 from levitangle.gateware.core.wiring import Wiring
+from levitangle.gateware.registers import View
 from support.core_pair import simulated_rtl
 from support.designs import designed
 
@@ -19,6 +21,28 @@ _CODE = (1 / 8192, 1 / 8192)
 
 def shot_noise(samples, clocks=8, seed=0):
     return np.rint(np.random.default_rng(seed).normal(0, 760, (samples, clocks, 2))).astype(int)
+
+
+def measure_speed(rtl):
+    """The shortest step, and the clocks from a sample's last ADC word to its DAC word, at the pins of a fresh core.
+
+    A table that passes input 1 to output 1 is loaded. The step is the spacing of the DAC's changes under a ramp, and
+    the latency the least delay from a single ADC word to the DAC's response.
+    """
+    r, build = View(rtl, CORE), rtl.build
+    words = np.zeros(build.table_words(Table.COOLING), np.int32)
+    words[build.rows[-4].start + 2] = 1 << f.OUTPUT_POINT - f.SAMPLE_POINT
+    r["input_gain"], r["delay_steps"] = 1 << 23, 2
+    r.write_window("cooling", words)
+    r["seal"], r["command"] = checksum(words), 1 | Table.COOLING << TABLE_SHIFT
+
+    def changes(adc):
+        return 1 + np.flatnonzero(np.diff(rtl.pins(adc.reshape(-1, rtl.step_clocks, 2))[1][:, DAC.start]))
+
+    clocks = np.arange(10 * rtl.step_clocks)[:, None].repeat(2, axis=1)
+    changes(0 * clocks)
+    latency = min(changes(1000 * (clocks == word))[0] - word for word in range(2 * rtl.step_clocks))
+    return int(np.diff(changes(50 * clocks)).max()), int(latency)
 
 
 @pytest.mark.parametrize(("states", "step", "latency"), [(4, 4, 8), pytest.param(8, 5, 9, marks=pytest.mark.slow)])

@@ -1,3 +1,4 @@
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -5,11 +6,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from levitangle.controller.errors import InputError, LevitangleError
-from levitangle.gateware import verilator
+from levitangle.controller.errors import InputError
+from levitangle.gateware import register_map
 from levitangle.gateware.core.registers import CORE
 from levitangle.gateware.core.twin import Twin
-from levitangle.gateware.register_map import markdown
+from levitangle.gateware.fingerprint import fingerprint
+from levitangle.gateware.register_map import LAYOUT, markdown
 from levitangle.gateware.registers import BASE, REGION_BYTES, View, Window
 from support.core_pair import Pair
 
@@ -51,12 +53,25 @@ def test_the_rtl_acknowledges_everywhere_and_keeps_what_the_twin_keeps():
         assert core.read(address, 1) == 0 or address - BASE in CORE.offsets.values()
 
 
-def test_a_missing_compiler_or_verilator_gets_one_line(monkeypatch, tmp_path):
-    pytest.importorskip("verilator")
-    find = verilator.importlib.util.find_spec
-    monkeypatch.setenv("LEVITANGLE_CACHE", str(tmp_path))
-    monkeypatch.setattr(verilator.shutil, "which", lambda name: None)
-    for missing, message in (("ziglang", r"needs a C\+\+ compiler.*--backend fixed"), ("verilator", r"\.\[fpga\]")):
-        monkeypatch.setattr(verilator.importlib.util, "find_spec", lambda n, m=missing: None if n == m else find(n))
-        with pytest.raises(LevitangleError, match=message):
-            verilator.shared_library({"a.v": "module a; endmodule"}, "a", "")
+def test_the_layout_is_that_of_the_images_that_users_have_built():
+    assert LAYOUT == 0x2F8A0692, "the host will refuse every existing image; if that is meant, change this number"
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new", "matters"),
+    [
+        ("core/watch.py", "from typing", "# A remark.\nfrom typing", False),
+        ("core/watch.py", "in logic", "as logic", False),
+        ("core/driver.py", "COMMAND_STEPS = 3", "COMMAND_STEPS = 4", False),
+        ("core/watch.py", "energy > peak", "energy >= peak", True),
+        ("emulator/formats.py", "= 1024", "= 2048", True),
+        ("board/pins.py", "G17", "G16", True),
+    ],
+)
+def test_only_a_change_of_the_hardware_changes_the_build_hash(tmp_path, name, old, new, matters):
+    source, copy = Path(register_map.__file__).parent, tmp_path / "gateware"
+    shutil.copytree(source, copy, ignore=shutil.ignore_patterns("__pycache__"))
+    text = (copy / name).read_text()
+    assert old in text
+    (copy / name).write_text(text.replace(old, new))
+    assert (fingerprint(copy / "board" / "top.py", copy) != fingerprint(source / "board" / "top.py")) == matters

@@ -1,7 +1,9 @@
 """The board around the top level: processor, PLL and converters as Verilog, with the ports of `System` outside."""
 
 from levitangle.gateware.board.simulation import DRIVER, RtlRack
-from levitangle.gateware.verilator import shared_library
+from levitangle.gateware.verilator import cached_library
+
+STOPS_THE_CLOCK = 5461
 
 # The converters' words fall as the voltage rises: 8191 - word is the signed code.
 _BENCH = """
@@ -45,13 +47,18 @@ module PS7 (
     end
 endmodule
 
-// Only the 125 MHz output is modelled.
+// Only the 125 MHz output is modelled. Two ADC words of STOPS_THE_CLOCK stand for a lapse of the ADC's clock:
+// the lock is lost, and as in the real PLL it comes back only after a reset.
 module PLLE2_BASE (input CLKIN1, CLKFBIN, RST, PWRDWN, output CLKOUT0, CLKOUT1, CLKOUT2, CLKFBOUT, LOCKED);
     parameter CLKIN1_PERIOD = 0.0, REF_JITTER1 = 0.0, CLKOUT2_PHASE = 0.0;
     parameter CLKFBOUT_MULT = 0, CLKOUT0_DIVIDE = 0, CLKOUT1_DIVIDE = 0, CLKOUT2_DIVIDE = 0;
-    reg [3:0] settling = 0;
-    always @(posedge CLKIN1) settling <= {settling, 1'b1};
-    assign CLKOUT0 = CLKIN1, LOCKED = settling[3];
+    reg [7:0] settling = 0;
+    reg stopped = 0;
+    always @(posedge CLKIN1) begin
+        stopped <= !RST && (stopped || bench.adc__0 == `STOP && bench.adc__1 == `STOP);
+        settling <= RST || stopped ? 0 : {settling, 1'b1};
+    end
+    assign CLKOUT0 = CLKIN1 && !(`LAPSES && stopped), LOCKED = settling[7];
 endmodule
 
 module IBUFDS (input I, IB, output O);
@@ -67,8 +74,9 @@ endmodule
 _BUFFER = "module BUFG (input I, output O);\n    assign O = I;\nendmodule\n"
 
 
-def rack_around(verilog, primitives=_BUFFER, **options):
-    """A rack whose one board is this top level."""
-    sources = {"bench.sv": _BENCH}
-    sources |= {"primitives.sv": primitives, "top.v": verilog}
-    return RtlRack(library=shared_library(sources, "bench", DRIVER, **options))
+def rack_around(verilog, cells=None):
+    """A rack whose one board is this top level. A netlist comes with models of its `cells`, and a steady clock."""
+    sources = {"bench.sv": _BENCH, "cells.sv": cells or _BUFFER, "top.v": verilog}
+    flags = [f"-DSTOP={STOPS_THE_CLOCK}", f"-DLAPSES={int(not cells)}"]
+    library = cached_library(sources, lambda: sources, "bench", DRIVER, optimise=not cells, flags=flags)
+    return RtlRack(library=library)
