@@ -12,7 +12,7 @@ from ..controller.errors import InputError
 from ..controller.lab.schema import Lab
 from ..controller.law import Gains
 from ..controller.tables import GainTables
-from .filter_pass import Pass, filter_burst
+from .filter_pass import Pass, Passes
 from .record import Burst
 
 FEWEST_SAMPLES = 500
@@ -76,14 +76,12 @@ def fastest_band(lab: Lab, coupling: float) -> float:
 def check_innovations(tables: GainTables, bursts: Iterable[Burst], gains: Gains | None = None) -> InnovationReport:
     """Test the filter `gains`, by default the periodic one of `tables`, on `bursts`."""
     gains = tables.periodic if gains is None else gains
-    bins = phase_bins(tables, gains)
-    passes = (filter_burst(gains, tables.signals.bias, burst, phase_bins=bins) for burst in bursts)
-    return check_passes(passes, tables.sample_time, band_that_matters(tables))
+    return check_passes(map(passes_of(tables, gains), bursts), tables.sample_time, band_that_matters(tables))
 
 
-def phase_bins(tables: GainTables, gains: Gains) -> int:
-    """Eight for each cycle of the faster drive."""
-    return 8 * tables.drive.cycles if len(gains.offset) > 1 else 1
+def passes_of(tables: GainTables, gains: Gains) -> Passes:
+    """With eight phase bins for each cycle of the faster drive."""
+    return Passes(gains, tables.signals.bias, phase_bins=8 * tables.drive.cycles if len(gains.offset) > 1 else 1)
 
 
 def check_passes(passes: Iterable[Pass], sample_time: float, band: float) -> InnovationReport:

@@ -10,13 +10,12 @@ from ..controller.errors import InputError, NoSolutionError
 from ..controller.lab.load import parse_lab
 from ..controller.lab.schema import Lab
 from ..controller.lab.sections import Coupling
-from ..controller.law import Gains
 from ..controller.model import Model
 from ..controller.regulator import energy_cost
 from ..controller.sampled import SampledLoop
 from ..controller.tables import GainTables
-from .filter_pass import Pass, filter_burst
-from .innovations import InnovationReport, band_that_matters, check_passes, fastest_band, phase_bins
+from .filter_pass import Pass, Passes
+from .innovations import InnovationReport, band_that_matters, check_passes, fastest_band, passes_of
 from .record import Burst, Record, require_steady
 from .traces import Trace
 
@@ -52,9 +51,8 @@ def replay_record(record: Record, tables: GainTables, progress: Callable[[float]
             f"the record's drives repeat every {taken.drive.period:.6g} s, and the design's every "
             f"{tables.drive.period:.6g} s; --set coupling.frequency to the one that ran"
         )
-    gains = tables.periodic if modulated else tables.cooling
-    bias, bins = tables.signals.bias, phase_bins(tables, gains)
-    return _replay(tables.lab, gains, bias, record.bursts, bins, band_that_matters(tables), progress)
+    passes = passes_of(tables, tables.periodic if modulated else tables.cooling)
+    return _replay(tables.lab, passes, record.bursts, band_that_matters(tables), progress)
 
 
 def resting_model(lab: Lab, channels: int) -> Model:
@@ -80,24 +78,20 @@ def replay_trace(trace: Trace, lab: Lab, progress: Callable[[float], None] = lam
         part for stretch in trace.stretches for part in np.array_split(stretch, 1 + (len(stretch) - 1) // _LONGEST)
     ]
     bursts = [Burst(0, part, np.broadcast_to(0.0, (len(part), 2)), np.broadcast_to(0.0, len(part))) for part in parts]
-    return _replay(
-        model.lab, gains, np.zeros(2), bursts, 1, fastest_band(lab, model.drive.interaction.parked), progress
-    )
+    passes = Passes(gains, np.zeros(2), len(trace.channels))
+    return _replay(model.lab, passes, bursts, fastest_band(lab, model.drive.interaction.parked), progress)
 
 
-def _replay(
-    lab: Lab, gains: Gains, bias: Array, bursts: list[Burst], bins: int, band: float, progress: Callable[[float], None]
-) -> Replay:
+def _replay(lab: Lab, passes: Passes, bursts: list[Burst], band: float, progress: Callable[[float], None]) -> Replay:
     if not bursts:
         raise InputError("the record holds no bursts of raw samples; record for longer")
-    shown = max(bursts, key=lambda burst: len(burst.phase))
-    first = filter_burst(gains, bias, shown, phase_bins=bins, keep_estimate=True)
 
-    def passes() -> Iterator[Pass]:
+    def each() -> Iterator[Pass]:
         for k, burst in enumerate(bursts):
             progress(k / len(bursts))
-            yield first if burst is shown else filter_burst(gains, bias, burst, phase_bins=bins)
+            yield passes(burst)
 
-    h = lab.loop.sample_time
-    readings = np.asarray(shown.photocurrent[first.first :], dtype=float)
-    return Replay(lab, h, check_passes(passes(), h, band), readings, first.estimate[:, :4], first.settled)
+    report, shown = check_passes(each(), lab.loop.sample_time, band), max(bursts, key=lambda burst: len(burst.phase))
+    estimate, settled = passes.estimate(shown)
+    readings = np.asarray(shown.photocurrent[-len(estimate) :], dtype=float)
+    return Replay(lab, lab.loop.sample_time, report, readings, estimate[:, :4], settled)

@@ -68,28 +68,50 @@ def steady_state(plant: Model, gains: Gains) -> Outcome:
         )
     varies = np.ptp(gains.transition, axis=0).max() > 1e-12
     walk = Walk.near(plant, sampling.step, static=plant.drive.static and not varies)
-    top, noise = _closed_loop(sampling, gains, walk.phases)
-
-    size = top.shape[2]
-    monodromy, covariance, work = np.eye(size), np.zeros((size, size)), np.empty((2, size, size))
-    watched = np.empty((walk.steps, top.shape[1], top.shape[1]))
-    _carry(top, noise, covariance, monodromy, True, watched, work)
-    if not np.isfinite(monodromy).all():
-        return Outcome(math.inf)
-    radius = np.abs(np.linalg.eigvals(monodromy)).max()
-    growth = math.log(radius + 1e-300) / (walk.steps * sampling.sample_time)
-    if radius > 1 - 1e-10:
+    joint = JointLoop(sampling, gains, walk.phases)
+    growth = math.log(joint.radius + 1e-300) / (walk.steps * sampling.sample_time)
+    if joint.steady is None:
         return Outcome(max(growth, 0.0))
-    while np.abs(monodromy).max() > 1e-12:
-        covariance += monodromy @ covariance @ monodromy.T
-        monodromy = monodromy @ monodromy
-    _carry(top, noise, covariance, monodromy, False, watched, work)
+    watched = joint.carry(joint.steady.copy())
     force = np.einsum("kii->ki", watched)[:, -2:] * plant.force_per_volt**2
     return Outcome(growth, Entanglement.of(walk.table(watched[:, :4, :4]), 1e-5), math.sqrt(force.mean()))
 
 
-def _closed_loop(sampling: Sampling, gains: Gains, phases: Array) -> tuple[Array, Array]:
-    """One step of (plant, estimate, outputs from the newest back): the rows that are no mere shift, and their noise."""
+class JointLoop:
+    """A plant and the step law as one linear system, along samples that start at `phases` and then repeat.
+
+    Its state is the plant's, the estimate, and the outputs from the newest back.
+
+    Attributes:
+        top: the rows of each step that are no mere shift: all up to the newest outputs; (step, row, state).
+        radius: the largest multiplier of one round.
+        steady: the state's covariance before the first step; None unless the loop is stable.
+    """
+
+    def __init__(self, sampling: Sampling, gains: Gains, phases: Array) -> None:
+        self.top, self._noise = _step(sampling, gains, phases)
+        size = self.top.shape[2]
+        covariance, monodromy = np.zeros((size, size)), np.eye(size)
+        _carry(
+            self.top, self._noise, covariance, monodromy, True, np.empty_like(self._noise), np.empty((2, size, size))
+        )
+        self.radius = float(np.abs(np.linalg.eigvals(monodromy)).max()) if np.isfinite(monodromy).all() else math.inf
+        self.steady: Array | None = None
+        if self.radius <= 1 - 1e-10:
+            while np.abs(monodromy).max() > 1e-12:
+                covariance += monodromy @ covariance @ monodromy.T
+                monodromy = monodromy @ monodromy
+            self.steady = covariance
+
+    def carry(self, covariance: Array, steps: slice = slice(None)) -> Array:
+        """Move `covariance` through `steps`, in place. Returns its corner of the `top` rows before each."""
+        noise, work = self._noise[steps], np.empty((2, *covariance.shape))
+        _carry(self.top[steps], noise, covariance, work[0], False, watched := np.empty_like(noise), work)
+        return watched
+
+
+def _step(sampling: Sampling, gains: Gains, phases: Array) -> tuple[Array, Array]:
+    """`JointLoop.top`, and the noise that each step adds to those rows."""
     plant, sample = sampling.model, sampling.sample(phases)
     n, (bins, m, _), taps = len(plant.states), gains.transition.shape, gains.taps.shape[1]
     row = np.floor(phases * bins + 0.5).astype(int) % bins

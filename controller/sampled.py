@@ -116,7 +116,7 @@ class SampledLoop:
         """The step law's table, in volts."""
         exact, phases, n = self._exact, grid(bins), len(self.model.states)
         per_volt, sample = self.model.force_per_volt, exact.sample(phases)
-        kalman, innovation_covariance = _kalman_gain(sample, interpolate(self._error, phases))
+        kalman, innovation_covariance = kalman_gain(sample, interpolate(self._error, phases))
         acts = phases + (1 + exact.whole + exact.fraction) * exact.step
         feedback, taps = self._predictor(closed, acts)
         inputs = sample.force * np.tile(per_volt, 2)
@@ -163,7 +163,7 @@ class SampledLoop:
         """By the phase at which a force begins: the covariance that the next sample adds to the prediction."""
         near, lead = self._near, self._near.whole + self._near.fraction
         starts = self._walk.phases - lead * near.step
-        kalman, innovation = _kalman_gain(near.sample(starts), interpolate(self._error, starts))
+        kalman, innovation = kalman_gain(near.sample(starts), interpolate(self._error, starts))
         carried = near.advance(starts + near.step, lead).transition @ kalman[:, : self.model.controlled]
         return carried @ innovation @ carried.mT
 
@@ -183,8 +183,8 @@ def default_bins(model: Model) -> int:
     return power_of_two(max(256 * drive.fastest_cycles, 64 * drive.cycles * drive.interaction.highest_order))
 
 
-def _kalman_gain(sample: Flow, error: Array) -> tuple[Array, Array]:
-    """The gain, and the innovation's covariance."""
+def kalman_gain(sample: Flow, error: Array) -> tuple[Array, Array]:
+    """The gain and the innovation's covariance, from that of the estimate's error at the sample's start."""
     joint = sample.transition @ error @ sample.transition.mT + sample.noise
     innovation = joint[:, -2:, -2:]
     return np.asarray(np.linalg.solve(innovation, joint[:, -2:, :-2]), float).mT, innovation

@@ -25,7 +25,6 @@ from .strays import strongest_stray
 Status = Literal["fitted", "fitted only together with others", "no sign of a change", "not fixed by the data", "held"]
 MISFIT = 1e-3  # the p-value under which the fitted model is said not to fit
 _FIRST_SAMPLES, _SECOND_SAMPLES = 40_000, 400_000  # of each record, while far from the maximum
-_TESTED_SAMPLES = 2_000_000
 _SURE, _SEEN = 3.5, 2.5  # standard errors: to trust a vague parameter, and to take on a flaw
 _BETTER = 15  # of ln(likelihood), for a reversed detector or one more resonance
 _MOST_NEW_RESONANCES = 3
@@ -90,7 +89,7 @@ def calibrate(
             "it is only an upper bound, so measure the length scale before certifying"
         )
     final = scale.rescaled(plant, factor, lab if temperature is not None else None)
-    after = tuple(Prediction(one.thinned(_TESTED_SAMPLES), final).innovations() for one in experiments)
+    after = tuple(Prediction(one, final).innovations() for one in experiments)
     notes += [
         f"the fitted model does not fit record {k} (p = {report.p_value:.1g}): {report.worst.finding}; the lab file "
         "lacks something, such as a bandwidth, or starts too far off"
@@ -182,23 +181,20 @@ class _Search:
         """The fit of everything, then that of the parameters which the data fix, and what became of each."""
         point, free = np.clip(rough.point, *family.bounds), self._free(family)
 
-        def likelihood(samples: float, begin: float, end: float) -> Likelihood:
-            evidence = [
-                _evidence(one.thinned(min(one.samples, int(samples))), family.lab(point)) for one in self._experiments
-            ]
-            return Likelihood(family, evidence, self._told(begin, end))
+        def likelihood(records: list[Experiment], begin: float, end: float) -> Likelihood:
+            return Likelihood(family, [_evidence(one, family.lab(point)) for one in records], self._told(begin, end))
 
-        some = likelihood(_SECOND_SAMPLES, 0.3, 0.6)
-        whole = some.maximise(point, free, 12)
+        if any(one.samples > 4 * _SECOND_SAMPLES for one in self._experiments):
+            nearer = likelihood([one.thinned(_SECOND_SAMPLES) for one in self._experiments], 0.3, 0.5)
+            point = np.clip(nearer.maximise(point, free, 12, 5.0).point, *family.bounds)
+        whole = likelihood(self._experiments, 0.5, 0.8).maximise(point, free, 12)
         point = np.clip(whole.point, *family.bounds)
-        everything = likelihood(1e18, 0.6, 1.0)
-        if any(one.samples > 1.5 * _SECOND_SAMPLES for one in self._experiments):
-            whole = everything.maximise(point, free, 1, math.inf)
+        everything = likelihood(self._experiments, 0.8, 1.0)
         kept, statuses = _choose(family, whole)
         point = np.clip(_restricted(whole.local, kept)[0], *family.bounds)
         if not kept.any():
             raise InputError("the records fix no parameter; record for longer, or add `levitangle run --mode probe`")
-        if not math.isfinite(some.cost(point)):
+        if not math.isfinite(everything.cost(point)):
             point = np.clip(whole.point, *family.bounds) * kept
         return whole, everything.maximise(point, kept, 8, 2.0), statuses
 

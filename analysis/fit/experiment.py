@@ -22,8 +22,9 @@ from .. import record as record_file
 from ..record import Burst, Moments, Record
 
 _MODES = ("entangling", "cooling", "probe")
-FEWEST_SAMPLES = 2000
+_FEWEST_SAMPLES = 2000
 _PIECE = 1 << 15
+_GOLDEN = (5**0.5 - 1) / 2
 _MOST_CLIPPED = 0.02
 _DELAY_ROOM = 0.3  # radians of the trap's motion by which the true delay may pass twice the design's
 
@@ -69,8 +70,8 @@ class Experiment:
         lead = math.ceil((2 * tables.delay + _DELAY_ROOM / tables.omega0) / h) + 3
         rail, pieces, clipped, total = 0.999 * tables.signals.input_range - tables.lab.input_step, [], 0, 0
         for burst in record.bursts:
-            at_rail = (np.abs(burst.photocurrent) >= rail).any(axis=1)
-            usable = ~at_rail & np.isfinite(burst.photocurrent.sum(axis=1) + burst.output.sum(axis=1) + burst.phase)
+            at_rail = np.maximum(*np.abs(burst.photocurrent.T)) >= rail
+            usable = ~at_rail & np.isfinite(sum((*burst.photocurrent.T, *burst.output.T), burst.phase))
             clipped, total = clipped + int(at_rail.sum()), total + len(usable)
             for begin, end in np.flatnonzero(np.diff(usable, prepend=False, append=False)).reshape(-1, 2).tolist():
                 if end - begin > lead + 64:
@@ -82,9 +83,9 @@ class Experiment:
                 "offset, or cool further, and record again"
             )
         experiment = cls(tables, record.mode, record.moments, tuple(pieces), lead, clipped / max(total, 1))
-        if experiment.samples < FEWEST_SAMPLES:
+        if experiment.samples < _FEWEST_SAMPLES:
             raise InputError(
-                f"holds {experiment.samples:,} usable raw samples, and a fit needs {FEWEST_SAMPLES:,}; record for "
+                f"holds {experiment.samples:,} usable raw samples, and a fit needs {_FEWEST_SAMPLES:,}; record for "
                 "longer or, if the particles were lost, begin with `levitangle run --mode probe`"
             )
         if any(not np.ptp(pieces[0].photocurrent[:, k]) for k in (0, 1)):
@@ -117,12 +118,24 @@ class Experiment:
         step = self.tables.sample_time * self.tables.omega0 / drive.period
         return Walk(*close_ratio(step, 5 * default_bins(self.design) // 8, 6000, 4e-4))
 
-    def thinned(self, samples: int) -> Self:
-        """With pieces from all over the record that hold about this many samples."""
+    def spread(self, samples: float) -> list[int]:
+        """The indices of pieces from all over the record that hold about this many samples.
+
+        They step by the golden ratio, which cannot fall in with the cycle of a probe's tones.
+        """
         count = max(4, math.ceil(len(self.pieces) * samples / self.samples))
-        if count >= len(self.pieces):
-            return self
-        return replace(self, pieces=tuple(self.pieces[k * len(self.pieces) // count] for k in range(count)))
+        return sorted(np.argsort(np.arange(len(self.pieces)) * _GOLDEN % 1)[:count].tolist())
+
+    def thinned(self, samples: float) -> Self:
+        chosen = self.spread(samples)
+        return self if len(chosen) == len(self.pieces) else replace(self, pieces=tuple(self.pieces[k] for k in chosen))
+
+    @cached_property
+    def visits(self) -> Array:
+        """How many of the samples are nearest to each row of a candidate plant's filter."""
+        bins = 1 if self.walk.steps == 1 else default_bins(self.design)
+        rows = (np.floor(piece.phase[self.lead :].astype(float) * bins + 0.5).astype(int) for piece in self.pieces)
+        return sum((np.bincount(row % bins, minlength=bins) for row in rows), np.zeros(bins))
 
     def model(self, plant: Lab) -> Model:
         """`plant` under this record's clock and drives, which the device set and no fit can move."""

@@ -13,15 +13,17 @@ from numpy.typing import NDArray
 
 from ...controller.compiled import Array
 from ...controller.errors import LevitangleError
+from ..burst_filter import Samples
 from .experiment import Experiment
 from .moments import MomentStatistics
 from .parameters import Family
 from .prediction import Prediction
-from .residuals import Samples, residuals
+from .residuals import Residuals
 
 Mask = NDArray[np.bool_]
 NUDGE = 1e-4  # for derivatives
 _UNKNOWN = 1e7  # the variance of a start that nothing is known of, over the filter's own
+_INFORMATIVE_SAMPLES = 400_000  # of each record; they give the standard errors to a few percent of themselves
 _IMPOSSIBLE = (LevitangleError, np.linalg.LinAlgError, OverflowError)
 
 
@@ -38,36 +40,47 @@ class Evidence:
         self._unknown = _UNKNOWN * np.diag(np.diag(reference.error.mean(axis=0)))
         self.statistics = MomentStatistics(moments, reference) if steady and moments is not None else None
 
-    def add_bursts(self, predictions: Sequence[Prediction], gradient: Array, information: Array) -> float:
-        """-ln(likelihood) under the first prediction. The others are nudged from it, and give the derivatives."""
-        experiment, base, cost = self.experiment, predictions[0], 0.0
-        visits, bias = np.zeros(len(base.rows)), experiment.tables.signals.bias
-        for k, piece in enumerate(experiment.pieces):
-            samples = Samples.of(piece, bias, experiment.lead, len(visits))
-            white = np.empty((len(predictions), len(samples.readings)))
-            rest = np.array(
-                [
-                    residuals(one, samples, *self._start(one, k), out)
-                    for one, out in zip(predictions, white, strict=True)
-                ]
-            )
-            white[1:] -= white[0]
-            products = white @ white.T
-            cost += products[0, 0] / 2 + rest[0]
-            gradient += (products[1:, 0] + rest[1:] - rest[0]) / NUDGE
-            information += products[1:, 1:] / NUDGE**2
-            visits += samples.visits
-        # The whitened innovations' own derivatives hold only half of what their variance tells.
-        scales = np.log([np.einsum("kii->ki", one.whitening) for one in predictions])
-        slopes = ((scales[1:] - scales[0]) * np.sqrt(visits)[:, None] / NUDGE).reshape(len(gradient), 2 * len(visits))
-        information += slopes @ slopes.T
-        return cost
+    def bursts(self, predictions: Sequence[Prediction]) -> tuple[float, Array, Array]:
+        """-ln(likelihood) under the first prediction, its gradient towards the nudged others, and the information.
 
-    def _start(self, prediction: Prediction, piece: int) -> tuple[Array, Array]:
-        if not self._steady:
-            return np.zeros(len(self._unknown)), self._unknown
-        mean, spread = prediction.loop.starts
-        return mean[piece], spread[piece]
+        The first two are exact, and take every sample. The information is a mean, and some of the pieces give it.
+        """
+        experiment, base, nudged = self.experiment, predictions[0].filter, len(predictions) > 1
+        means, spreads = (np.array(part) for part in zip(*map(self._starts, predictions), strict=True))
+        cost, by_rows, by_starts = 0.0, np.zeros(base.rows.shape), np.zeros(len(predictions))
+        products, counted = np.zeros((len(predictions) - 1,) * 2), 0
+        informative = set(experiment.spread(_INFORMATIVE_SAMPLES) if nudged else ())
+        for k, piece in enumerate(experiment.pieces):
+            outputs = piece.output - experiment.tables.signals.bias
+            samples = Samples.of(piece.photocurrent, outputs, piece.phase, experiment.lead)
+            own = Residuals(base, samples, means[0, k], spreads[0, k])
+            cost += own.cost
+            if nudged:
+                rows, by_mean, by_spread = own.slopes()
+                by_rows += rows
+                by_starts += (means[:, k] - means[0, k]) @ by_mean
+                by_starts += np.tensordot(spreads[:, k] - spreads[0, k], by_spread)
+            if k in informative:
+                changes = np.empty((len(products), len(own.white)))
+                for j, change in enumerate(changes, 1):
+                    other = Residuals(predictions[j].filter, samples, means[j, k], spreads[j, k])
+                    np.subtract(other.white, own.white, out=change)
+                products, counted = products + changes @ changes.T, counted + len(samples.phase)
+
+        visits = experiment.visits
+        scales = np.log([np.einsum("kii->ki", one.filter.whitening) for one in predictions])
+        changes = np.array([np.vdot(one.filter.rows - base.rows, by_rows) for one in predictions]) + by_starts
+        changes -= (scales - scales[0]).sum(axis=2) @ visits
+        # The whitened innovations' own derivatives hold only half of what their variance tells.
+        slopes = ((scales[1:] - scales[0]) * np.sqrt(visits)[:, None]).reshape(len(products), 2 * len(visits))
+        information = products * experiment.samples / max(1, counted) + slopes @ slopes.T
+        return cost - scales[0].sum(axis=1) @ visits, changes[1:] / NUDGE, information / NUDGE**2
+
+    def _starts(self, prediction: Prediction) -> tuple[Array, Array]:
+        if self._steady:
+            return prediction.loop.starts
+        count, n = len(self.experiment.pieces), len(self._unknown)
+        return np.zeros((count, n)), np.broadcast_to(self._unknown, (count, n, n))
 
 
 @dataclass(frozen=True)
@@ -75,7 +88,7 @@ class Local:
     """-ln(posterior) near `point`, to second order in the free parameters.
 
     Attributes:
-        information: of the data alone; `from_bursts` is the bursts' part.
+        information: of the data alone.
         predictions: for each record, at `point` and then with each free parameter nudged.
     """
 
@@ -84,7 +97,6 @@ class Local:
     cost: float
     gradient: Array
     information: Array
-    from_bursts: Array
     predictions: list[list[Prediction]]
 
     @property
@@ -132,17 +144,18 @@ class Likelihood:
     def expand(self, point: Array, free: Mask) -> Local:
         plants = [self.family.lab(at) for at in (point, *(point + NUDGE * np.eye(len(point))[free]))]
         count, cost, predictions = len(plants) - 1, float(point @ point) / 2, []
-        gradient, (from_bursts, from_moments) = point[free].copy(), np.zeros((2, count, count))
+        gradient, information = point[free].copy(), np.zeros((count, count))
         for one in self.evidence:
             base = Prediction(one.experiment, plants[0])
             predictions.append([base, *(Prediction(one.experiment, plant, base) for plant in plants[1:])])
-            cost += one.add_bursts(predictions[-1], gradient, from_bursts)
+            own_cost, own_gradient, own_information = one.bursts(predictions[-1])
+            cost, gradient, information = cost + own_cost, gradient + own_gradient, information + own_information
             if one.statistics is not None:
                 misfit, slopes = moment_slopes(one.statistics, predictions[-1])
                 cost += misfit @ one.statistics.weight @ misfit / 2
                 gradient -= slopes @ one.statistics.weight @ misfit
-                from_moments += slopes @ one.statistics.weight @ slopes.T
-        return Local(point, free, float(cost), gradient, from_bursts + from_moments, from_bursts, predictions)
+                information += slopes @ one.statistics.weight @ slopes.T
+        return Local(point, free, float(cost), gradient, information, predictions)
 
     def maximise(self, point: Array, free: Mask, rounds: int, tolerance: float = 1.0) -> Maximum:
         """Climb until under `tolerance` of chi-squared is left to gain."""

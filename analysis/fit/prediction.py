@@ -1,6 +1,5 @@
 """What one candidate plant predicts for a record: its own optimal filter, and the loop that the device closed on it."""
 
-import math
 from dataclasses import replace
 from functools import cached_property
 
@@ -10,11 +9,12 @@ from ...controller.compiled import Array
 from ...controller.errors import NoSolutionError
 from ...controller.lab.schema import Lab
 from ...controller.law import Gains
-from ...controller.mismatch import _carry, _closed_loop
+from ...controller.mismatch import JointLoop
 from ...controller.periodic import grid, interpolate
-from ...controller.sampled import _kalman_gain, default_bins
+from ...controller.sampled import kalman_gain
 from ...controller.sampling import Sampling
 from ...controller.solvers.discrete import solve_riccati
+from ..burst_filter import BurstFilter
 from ..innovations import InnovationReport, check_innovations
 from .experiment import Experiment
 
@@ -31,15 +31,15 @@ class Prediction:
 
     def __init__(self, experiment: Experiment, plant: Lab, like: "Prediction | None" = None) -> None:
         self.experiment, self.model = experiment, experiment.model(plant)
-        loop, omega0, walk = self.model.lab.loop, plant.omega0, experiment.walk
+        loop, omega0 = self.model.lab.loop, plant.omega0
         self.sampling = Sampling(self.model, loop.sample_time * omega0, loop.delay * omega0)
         self._twin = like if like is not None and _same_noise(like.model.lab, self.model.lab) else None
         self.error: Array = self._twin.error if self._twin else self._solve()
-        phases = grid(1 if walk.steps == 1 else default_bins(experiment.design))
+        phases = grid(len(experiment.visits))
         if self._twin and not self.model.drive.pushes and not self._twin.model.drive.pushes and self._averages:
             self.gains: Gains = _offset_by(self._twin.gains, self._mean_pickup(phases))
         else:
-            self.gains = self._filter(phases)
+            self.gains = self._own_gains(phases)
 
     @property
     def _averages(self) -> bool:
@@ -56,10 +56,10 @@ class Prediction:
         f, _, _, v = self.sampling.sample(walk.phases)
         return walk.table(solve_riccati(f[:, :n], f[:, n:], v[:, :n, :n], v[:, n:, n:], v[:, :n, n:], "filter").X)
 
-    def _filter(self, phases: Array) -> Gains:
+    def _own_gains(self, phases: Array) -> Gains:
         n, bins = len(self.model.states), len(phases)
         sample, orbit = self.sampling.sample(phases), interpolate(self.sampling.orbit, phases)
-        kalman, innovation_covariance = _kalman_gain(sample, interpolate(self.error, phases))
+        kalman, innovation_covariance = kalman_gain(sample, interpolate(self.error, phases))
         inputs = sample.force * np.tile(self.model.force_per_volt, 2)
         offset = np.einsum("kij,kj->ki", sample.transition[:, n:], orbit) + sample.drive[:, n:]
         return replace(
@@ -75,16 +75,8 @@ class Prediction:
         )
 
     @cached_property
-    def rows(self) -> Array:
-        """The filter, in the order in which `residuals` reads it."""
-        g = self.gains
-        expected = [g.offset[..., None], g.offset_slope[..., None], g.feedthrough, g.observation]
-        matrices = [*expected, g.actuation, g.transition, g.kalman, self.whitening]
-        return np.ascontiguousarray(np.concatenate([m.mT.reshape(len(m), -1) for m in matrices], axis=1))
-
-    @cached_property
-    def whitening(self) -> Array:
-        return np.asarray(np.linalg.inv(np.linalg.cholesky(self.gains.innovation_covariance)), dtype=float)
+    def filter(self) -> BurstFilter:
+        return BurstFilter(self.gains)
 
     @cached_property
     def loop(self) -> "SteadyLoop":
@@ -121,12 +113,14 @@ class SteadyLoop:
     """
 
     def __init__(self, prediction: Prediction) -> None:
-        self._experiment, self._error, self._sampling = prediction.experiment, prediction.error, prediction.sampling
+        self._experiment, self._error = prediction.experiment, prediction.error
         walk, device = self._experiment.walk, self._experiment.gains
         n, m = self._n, self._m = len(prediction.model.states), device.transition.shape[1]
-        step, noise = _closed_loop(self._sampling, device, walk.phases)
-        self._first, joint = _steady(step, noise)
-        self._joint = walk.table(joint[:, : n + m, : n + m])
+        self._loop = JointLoop(prediction.sampling, device, walk.phases)
+        if self._loop.steady is None:
+            raise NoSolutionError("the recorded gains would not hold this plant")
+        self._first = self._loop.steady
+        self._joint = walk.table(self._loop.carry(self._first.copy())[:, : n + m, : n + m])
         self.true, self.estimated = self._joint[:, :4, :4], self._joint[:, n : n + 4, n : n + 4]
 
         own, phases = prediction.gains, grid(len(prediction.gains.offset))
@@ -151,12 +145,11 @@ class SteadyLoop:
         Returns the phases, (lag, start), and the covariances, (lag, start, 4, 4).
         """
         walk, own = self._experiment.walk, slice(self._n, self._n + 4)
-        step, noise = _closed_loop(self._sampling, self._experiment.gains, walk.phases)
-        rows, size = step.shape[1:]
+        step, rows = self._loop.top, self._loop.top.shape[1]
         begins = np.unique(np.argsort(walk.phases)[np.arange(starts) * walk.steps // starts])
-        covariance, columns, work = self._first.copy(), [], np.empty((2, size, size))
+        covariance, columns = self._first.copy(), []
         for a, b in zip([0, *begins], begins, strict=False):
-            _carry(step[a:b], noise[a:b], covariance, work[0], False, np.empty((b - a, rows, rows)), work)
+            self._loop.carry(covariance, slice(a, b))
             columns.append(covariance[:, own].copy())
         carried, kept = np.array(columns), []
         faint = 0.02 * np.abs(carried[:, own]).max()
@@ -166,20 +159,3 @@ class SteadyLoop:
                 moved = step[(begins + k) % walk.steps] @ carried
                 carried = np.concatenate([moved, carried[:, rows - 2 : -2]], axis=1)
         return walk.phases[(begins + stride * np.arange(len(kept))[:, None]) % walk.steps], np.array(kept)
-
-
-def _steady(step: Array, noise: Array) -> tuple[Array, Array]:
-    """The whole covariance at the walk's first step, and its leading rows at every step."""
-    steps, rows, size = step.shape
-    covariance, monodromy, work = np.zeros((size, size)), np.eye(size), np.empty((2, size, size))
-    leading = np.empty((steps, rows, rows))
-    _carry(step, noise, covariance, monodromy, True, leading, work)
-    with np.errstate(all="ignore"):
-        for _ in range(40):
-            covariance, monodromy = covariance + monodromy @ covariance @ monodromy.T, monodromy @ monodromy
-            if not 1e-10 < np.abs(monodromy).max() < math.inf:
-                break
-    if not np.abs(monodromy).max() <= 1e-10:
-        raise NoSolutionError("the recorded gains would not hold this plant")
-    _carry(step, noise, covariance.copy(), monodromy, False, leading, work)
-    return covariance, leading

@@ -6,75 +6,41 @@ the outputs know something of the start, so treating it as unknown biases the fi
 estimate instead. The rest of the start is Gaussian, and is integrated out.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
-from ...controller.compiled import Array, kernel
-from ...controller.simd import Values, add_product, read, write, zeros
-from ..record import Burst
-from .prediction import Prediction
+from ...controller.compiled import Array
+from ..burst_filter import BurstFilter, Samples
 
-_TWO, _FOUR = (0.0, 0.0), (0.0, 0.0, 0.0, 0.0)
-_FORGOTTEN = 1e-7
+_FORGOTTEN = 3e-4  # in zero-point units, of what is unknown of the start
 
 
-class Samples(NamedTuple):
-    """A piece, as the kernel takes it. `visits` counts the samples in each row of the filter's table."""
+class Residuals:
+    """Of one burst, for a start of this `mean` and of covariance `spread`.
 
-    readings: Array
-    reversed_outputs: Array  # above the bias; the last sample first, so that the two acting ones are in order
-    position: Array  # the phase, in rows
-    visits: Array
-
-    @classmethod
-    def of(cls, piece: Burst, bias: Array, lead: int, bins: int) -> "Samples":
-        position = piece.phase[lead:].astype(float) % 1 * bins
-        visits = np.bincount((position + 0.5).astype(int) % bins, minlength=bins).astype(float)
-        return cls(
-            piece.photocurrent[lead:].astype(float).ravel(), (piece.output[::-1] - bias).ravel(), position, visits
-        )
-
-
-def residuals(prediction: Prediction, samples: Samples, mean: Array, spread: Array, out: Array) -> float:
-    """Fill `out` with the whitened innovations, for a start of this mean and covariance.
-
-    -ln(likelihood) is half their sum of squares plus the result.
+    Attributes:
+        white: the whitened innovations, from the likeliest start.
+        cost: -ln(likelihood), but for the whitening's determinant and a constant.
     """
-    rows, n, data = prediction.rows, len(mean), samples[:3]
-    whole = prediction.sampling.whole
-    _filter(rows, *data, whole, tuple(mean.tolist()), 1.0, out)
-    echoes = np.zeros((n, len(out)))  # of each component of the start
-    units = np.eye(n).tolist()
-    length = max(_filter(rows, *data, whole, tuple(units[k]), 0.0, echoes[k]) for k in range(n))
-    echoes = echoes[:, :length]
-    normal, pull = echoes @ echoes.T, -echoes @ out[:length]
-    system = np.eye(n) + spread @ normal
-    shift = np.linalg.solve(system, spread @ pull)
-    out[:length] += shift @ echoes
-    scale = np.log(prediction.whitening[:, 0, 0] * prediction.whitening[:, 1, 1])
-    return float((shift @ (pull - normal @ shift) + np.linalg.slogdet(system)[1]) / 2 - samples.visits @ scale)
 
+    def __init__(self, own: BurstFilter, samples: Samples, mean: Array, spread: Array) -> None:
+        self._own, self._samples = own, samples
+        self.white, identity = own.run(samples, mean), np.eye(len(mean))
+        echoes = own.echoes(samples, identity, _FORGOTTEN / max(1.0, spread.max()) ** 0.5)
+        head = self.white[: echoes.shape[1]]
+        self._normal, pull = echoes @ echoes.T, -echoes @ head
+        system = identity + spread @ self._normal
+        self._doubt = np.linalg.solve(system, spread)  # the start's covariance, given the burst
+        shift = self._doubt @ pull
+        head += shift @ echoes
+        self._start, self._strain = mean + shift, pull - self._normal @ shift
+        self.cost = float(self.white @ self.white + shift @ self._strain + np.linalg.slogdet(system)[1]) / 2
 
-@kernel
-def _filter(
-    rows: Array, readings: Array, outputs: Array, position: Array, whole: int, state: Values, fed: float, out: Array
-) -> int:
-    """Unless `fed` is 1, follow the start alone until it is forgotten. Returns how much of `out` it filled."""
-    n, count = len(state), len(position)
-    for k in range(count):
-        nearest = int(position[k] + 0.5)
-        row = rows[np.uint64(nearest & (len(rows) - 1))]
-        a, b, c, d = read(outputs, 2 * (count - k + whole), _FOUR)
-        known = (fed * a, fed * b, fed * c, fed * d) + state
-        expected = add_product(_TWO, row, 0, (fed, fed * (position[k] - nearest)) + known)
-        innovation = (fed * readings[2 * k] - expected[0], fed * readings[2 * k + 1] - expected[1])
-        state = add_product(zeros(state), row, 2 * (n + 6), known + innovation)
-        write(out, 2 * k, add_product(_TWO, row, (n + 2) * (n + 6), innovation))
-        if not fed and k % 64 == 0:
-            size = 0.0
-            for value in state:
-                size += value * value
-            if size < _FORGOTTEN:
-                return 2 * k + 2
-    return 2 * count
+    def slopes(self) -> tuple[Array, Array, Array]:
+        """The derivatives of `cost` by the filter's rows, by the mean and by the spread.
+
+        The first is that of the sum of squares, averaged over the starts that the burst allows (Fisher's identity).
+        """
+        normal, strain, (variances, shapes) = self._normal, self._strain, np.linalg.eigh(self._doubt)
+        doubts = (shapes * variances.clip(0) ** 0.5).T
+        by_rows = self._own.slopes(self._samples, self._start, doubts, _FORGOTTEN)
+        return by_rows, -strain, (normal - normal @ self._doubt @ normal - np.outer(strain, strain)) / 2

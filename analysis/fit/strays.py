@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from ...controller.lab.sections import Resonance
-from ..filter_pass import filter_burst
+from ..filter_pass import Passes
 from .prediction import Prediction
 
 _FALSE_ALARM = 1e-4
@@ -17,7 +17,7 @@ _RANGE = 0.3, 30  # Omega0
 def strongest_stray(prediction: Prediction) -> Resonance | None:
     """A first guess at the strongest line away from the pair's modes and the drive's harmonics, if there is one."""
     experiment, gains, drive = prediction.experiment, prediction.gains, prediction.model.drive
-    whites = [filter_burst(gains, experiment.tables.signals.bias, piece).white for piece in experiment.pieces]
+    whites = [one.white for one in map(Passes(gains, experiment.tables.signals.bias), experiment.pieces)]
     h, omega0 = prediction.sampling.sample_time, prediction.model.lab.omega0
     length = int(min(np.median([len(white) for white in whites]), max(256, 400 / h)))
     parts = np.concatenate([white[: len(white) // length * length].reshape(-1, length, 2) for white in whites])

@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from levitangle.analysis.burst_filter import Samples
 from levitangle.analysis.fit.experiment import Experiment
 from levitangle.analysis.fit.likelihood import Evidence, Likelihood
 from levitangle.analysis.fit.parameters import Family
 from levitangle.analysis.fit.prediction import Prediction
-from levitangle.analysis.fit.residuals import Samples, residuals
+from levitangle.analysis.fit.residuals import Residuals
 from levitangle.analysis.fit.rewrite import calibrated_text
 from levitangle.analysis.fit.scale import rescaled
 from levitangle.analysis.record import Burst, Record
@@ -40,8 +41,8 @@ def test_a_bursts_likelihood_is_that_of_a_textbook_kalman_filter():
     prediction = Prediction(experiment, plant_lab(record.tables.lab, WRONG))
     piece, lead, whole = experiment.pieces[3], experiment.lead, prediction.sampling.whole
     mean, spread = np.array([1.0, -2, 0.5, 0]), np.diag([3.0, 1, 2, 5])
-    white = np.empty(2 * (300 - lead))
-    rest = residuals(prediction, Samples.of(piece, np.zeros(2), lead, 1), mean, spread, white)
+    found = Residuals(prediction.filter, Samples.of(piece.photocurrent, piece.output, piece.phase, lead), mean, spread)
+    scale = (300 - lead) * np.linalg.slogdet(prediction.filter.whitening[0])[1]
 
     flow, force, _, noise = (part[0] for part in prediction.sampling.sample(np.zeros(1)))
     x, p, expected = mean, spread + prediction.error[0], 0.0
@@ -51,7 +52,19 @@ def test_a_bursts_likelihood_is_that_of_a_textbook_kalman_filter():
         miss, gain = piece.photocurrent[k] - z[4:], joint[:4, 4:] @ np.linalg.inv(joint[4:, 4:])
         expected += (miss @ np.linalg.solve(joint[4:, 4:], miss) + np.linalg.slogdet(joint[4:, 4:])[1]) / 2
         x, p = z[:4] + gain @ miss, joint[:4, :4] - gain @ joint[4:, :4]
-    assert white @ white / 2 + rest == pytest.approx(expected, abs=1e-5)
+    assert found.cost - scale == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize(("steady", "length"), [(True, 150), (False, 150), (True, 5000)])
+def test_the_gradient_from_the_backward_run_is_that_of_the_cost(steady, length):
+    experiment = Experiment.of(replace(chopped(recorded(0.25), length), moments=None)).thinned(3000)
+    family, random = Family(experiment.tables.lab, [experiment]), np.random.default_rng(0)
+    likelihood = Likelihood(family, [Evidence(Prediction(experiment, family.start), steady)])
+    names = ("particles.frequency.1", "coupling.g1", "measurement_rate.2", "actuators.gain.1", "stray.pickup.1.cos.2")
+    free = np.isin(family.names, names)
+    point, direction = free * random.normal(0, [[0.05], [1e-4]], (2, len(free)))
+    change = (likelihood.cost(point + direction) - likelihood.cost(point - direction)) / 2
+    assert likelihood.expand(point, free).gradient @ direction[free] == pytest.approx(change, rel=1e-3)
 
 
 def test_the_outputs_give_away_the_devices_estimate():

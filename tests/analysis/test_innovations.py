@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from levitangle.analysis import load_record
-from levitangle.analysis.filter_pass import filter_burst
+from levitangle.analysis.filter_pass import Passes
 from levitangle.analysis.innovations import check_innovations
 from levitangle.analysis.record import Burst
 from levitangle.controller import InputError
@@ -39,11 +39,11 @@ def cut(bursts, length):
 def test_the_pass_is_the_step_law(tables, bursts):
     """The loop's outputs were a function of its estimate, so the pass must reproduce them."""
     burst, gains = bursts[1], tables.periodic
-    one = filter_burst(gains, tables.signals.bias, burst, keep_estimate=True)
-    assert 0 < one.settled < len(one.estimate) / 2
+    estimate, settled = Passes(gains, tables.signals.bias).estimate(burst)
+    assert 0 < settled < len(estimate) / 2
     row = round(burst.phase[-1] * len(gains.offset)) % len(gains.offset)
     in_flight = sum(tap @ burst.output[-2 - j] for j, tap in enumerate(gains.taps[row]))
-    wanted = -gains.feedback[row] @ one.estimate[-1] - in_flight
+    wanted = -gains.feedback[row] @ estimate[-1] - in_flight
     assert wanted == pytest.approx(burst.output[-1], abs=tables.signals.output_step)
 
 
