@@ -11,9 +11,11 @@ from .solvers.equations import (
     solve_periodic_lyapunov,
 )
 from .solvers.fixed_point import PeriodicSolution
+from .tables import GainTables, load_tables
 
 __all__ = [
     "Controller",
+    "GainTables",
     "InputError",
     "Lab",
     "LevitangleError",
@@ -21,6 +23,7 @@ __all__ = [
     "PeriodicSolution",
     "design",
     "load_lab",
+    "load_tables",
     "log_negativity",
     "solve_periodic_care",
     "solve_periodic_dare",
