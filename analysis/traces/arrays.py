@@ -2,6 +2,8 @@
 
 import logging
 import math
+import subprocess
+import sys
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
@@ -65,6 +67,10 @@ def mat_columns(path: Path) -> list[Column]:
     from scipy.io import loadmat, whosmat
 
     refuse_size(sum(math.prod(shape) for _, shape, _ in whosmat(path, appendmat=False)) // 2)
+    # SciPy's reader crashes its process on some damaged files, so another process goes first.
+    trial = "import sys, scipy.io; scipy.io.loadmat(sys.argv[1], appendmat=False)"
+    if subprocess.run([sys.executable, "-P", "-c", trial, path], capture_output=True).returncode not in (0, 1):
+        raise InputError("is damaged: SciPy crashes on it; copy or save it again")
     return list(_walk(loadmat(path, appendmat=False, simplify_cells=True), "", None))
 
 

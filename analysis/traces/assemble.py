@@ -28,12 +28,19 @@ def assemble(name: str, columns: list[Column], rate: float | None, wanted: Seque
         warnings.append(f"read {_listed(chosen)} out of {_listed(channels)}; choose others with --channels")
 
     axis = next((axis for axis in axes if axis.length == chosen[0].length), None)
+    if axis is None and (line := chosen[0].empty_line):
+        raise InputError(
+            f"line {line:,} holds no sample, and no time axis shows whether one is lost; fill or remove it"
+        )
     rate, backward = _rate(axis, chosen[0].rate, rate, warnings)
     samples = np.empty((chosen[0].length, len(chosen)))
     for k, column in enumerate(chosen):
         samples[:, k] = _loaded(column)[:: -1 if backward else 1]
         warnings += _health(column.name, samples[:, k])
-        samples[:, k] *= volts_in(column.unit) or 1.0
+        if volts := volts_in(column.unit):
+            samples[:, k] *= volts
+        elif column.unit:
+            warnings.append(f"channel {column.name} is in {column.unit[:20]!r}, no known voltage, and is not scaled")
     return Trace(
         name=name,
         rate=rate,

@@ -6,6 +6,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from statistics import median_high
 
 from ...controller.errors import InputError
 from .units import hertz_in, seconds_in, split_label, volts_in
@@ -17,15 +18,18 @@ _GROUPED = {
 }
 _PLAIN = str.maketrans({"−": "-", "–": "-", "'": None, "’": None, "\u200b": None, "\ufeff": None})  # noqa: RUF001
 _NO_VALUE = re.compile(r"(?i:#?n/?a|null|none|over\w*)|#[A-Z/0]+[!?]")
+_SPOILT_DECIMAL = r"[+-]?\d*[.,][\d\s.,;eE+-]*+.?[\d\s.,;eE+-]*"
 _LAST_ROWS = 200  # of the first lines: they are past any header
+_LONGEST_ROW = 5000  # characters
 
 
 @dataclass(frozen=True)
 class Layout:
-    """`places` are the cells of a row that hold numbers, and `first` is the index of the first such line."""
+    """Of a row's `width` cells, those at `places` hold numbers. `first` is the index of the first such line."""
 
     separator: str
     decimal: str
+    width: int
     places: tuple[int, ...]
     first: int
     labels: tuple[tuple[str, str], ...]  # the name and unit at each place
@@ -35,7 +39,7 @@ class Layout:
 def cells_of(line: str, separator: str) -> list[str]:
     if separator == " ":
         line = " ".join(line.split())
-    cells = next(csv.reader([line[:100_000]], delimiter=separator, skipinitialspace=True), [])
+    cells = next(csv.reader([line[:_LONGEST_ROW]], delimiter=separator, skipinitialspace=True), [])
     return [cell.strip() for cell in cells]
 
 
@@ -65,10 +69,13 @@ def is_blank(line: str) -> bool:
 def find_layout(lines: list[str], decimal: str | None) -> Layout:
     filled = [k for k, line in enumerate(lines) if not is_blank(line)]
     last = [lines[k] for k in filled[len(filled) // 2 :][-_LAST_ROWS:]]
+    if sum(len(line) > _LONGEST_ROW for line in last) > len(last) / 2:
+        raise InputError(f"has rows of over {_LONGEST_ROW:,} characters; save a row for each sample, and few columns")
     separator = _separator(last)
     if separator == "," and _one_column_with_commas(lines, last, decimal):
         separator, decimal = ";", ","
-    counts = Counter(k for line in last for k, cell in enumerate(cells_of(line, separator)) if is_number(cell))
+    rows = [cells_of(line, separator) for line in last]
+    counts = Counter(k for row in rows for k, cell in enumerate(row) if is_number(cell))
     places = tuple(sorted(k for k, count in counts.items() if count > len(last) / 10))
     if not places:
         raise InputError("is empty, or no table: it holds no rows of numbers; check that the samples were saved")
@@ -76,12 +83,13 @@ def find_layout(lines: list[str], decimal: str | None) -> Layout:
     first = filled[_first_row([_at(places, cells_of(lines[k], separator)) for k in filled])]
     body = (cells_of(lines[k], separator) for k in filled if k >= first)
     decimal = decimal or _decimal([_bare(cell) for row in body for k, cell in enumerate(row) if k in places])
-    above = [line.lstrip("#%/ ") for line in lines[:first] if line.strip(' \t,;|"#%/')]
+    above = [line.lstrip("#%/ ")[:_LONGEST_ROW] for line in lines[:first] if line.strip(' \t,;|"#%/')]
     header = [_header_cells(line, separator, places) for line in above]
     beside = [cells_of(line, separator)[: places[0]] for line in lines[first : first + 32]]
     settings = tuple((key, _setting(value, decimal)) for key, value in _settings(header + beside))
     labels = _labels(header, places, {key.lower(): value for key, value in settings})
-    return Layout(separator, decimal, places, first, labels, settings)
+    width = max(median_high(map(len, rows)), places[-1] + 1, *map(len, header[-1:]))
+    return Layout(separator, decimal, width, places, first, labels, settings)
 
 
 def _at(places: tuple[int, ...], cells: list[str]) -> list[str]:
@@ -97,13 +105,13 @@ def _first_row(rows: list[list[str]]) -> int:
         return len(row) > 1 and any(cells == [str(k + start) for k in range(len(cells))] for start in (0, 1))
 
     def damaged(row: list[str]) -> bool:
-        odd = [cell for cell in row if not is_number(cell)]
-        spoilt = rf"{_NO_VALUE.pattern}|\D*\d+(?:[.,]\d+)?\D?|" if len(odd) < len(row) else _NO_VALUE.pattern
+        odd = [_bare(cell) for cell in row if not is_number(cell)]
+        spoilt = f"{_NO_VALUE.pattern}|{_SPOILT_DECIMAL}" + r"|\D*\d+(?:[.,]\d+)?\D?|" * (len(odd) < len(row))
         return all(re.fullmatch(spoilt, cell) for cell in odd) and not numbered(row)
 
     whole = [all(map(is_number, row)) for row in rows]
     first = next((k for k in range(len(rows) - 1) if whole[k] and whole[k + 1]), len(rows) - 1)
-    if first > 1 and whole[first - 2] and len(rows[0]) > 1:
+    if first > 1 and whole[first - 2] and (len(rows[0]) > 1 or not any(map(str.isalpha, rows[first - 1][0]))):
         first -= 2
     while first and damaged(rows[first - 1]):
         first -= 1
@@ -156,7 +164,9 @@ def _decimal(cells: list[str]) -> str:
 
 def _header_cells(line: str, separator: str, places: tuple[int, ...]) -> list[str]:
     if separator == " ":  # a unit in brackets stays with its name
-        return re.findall(r'[^\s"]+(?: [(\[][^)\]]*[)\]])?', line[:100_000].replace('"', ""))
+        return re.findall(r'[^\s"]+(?: [(\[][^()\[\]]*[)\]])?', line.replace('"', ""))
+    if separator == ",":  # the comma in "Rate: 1,000 Hz" belongs to the number
+        line = re.sub(r'(^|,)([^,":=]*[:=] *[\d.]+(?:,\d[^,"]*)+)', r'\1"\2"', line)
     if separator not in line and len(places) == 1 and "," in line and not re.search("[:=]", line):
         return cells_of(line, ",") if re.search(r",\s*[\d.]", line) else [line.strip(' "')]
     return cells_of(line, separator)
@@ -167,12 +177,14 @@ def _settings(rows: list[list[str]]) -> Iterator[tuple[str, str]]:
     for row, below in zip(rows, [*rows[1:], []], strict=False):
         for text in (*row, " ".join(row)):
             for part in re.split(r"[;|]|,\s", text[:1000]):
-                if match := re.fullmatch(r"\s*([^:=]+?)\s*[:=]\s*(\S.*?)\s*", part):
-                    yield match[1], match[2]
+                if match := re.fullmatch(r"([^:=]+)[:=]\s*(\S.*)", part):
+                    yield match[1].strip(), match[2].strip()
         for k, key in enumerate(row):
             if k + 1 < len(row) and re.match(r"[+-]?[.,]?\d|\w{1,7}$", row[k + 1]):
                 unit = row[k + 2].strip("()[] ") if k + 2 < len(row) else ""
-                unit = unit if seconds_in(unit) or (len(unit) > 1 and hertz_in(unit)) else ""
+                known = seconds_in(unit) or (len(unit) > 1 and hertz_in(unit))
+                if not (known or (is_number(row[k + 1]) and unit[:1].isalpha() and not any(row[k + 3 :]))):
+                    unit = ""  # it is the next setting's name
                 yield key.rstrip(":= "), f"{row[k + 1]} {unit}".strip()
             if k < len(below) and is_number(below[k]) and not (k + 1 < len(row) and is_number(row[k + 1])):
                 yield key, below[k]
@@ -180,9 +192,9 @@ def _settings(rows: list[list[str]]) -> Iterator[tuple[str, str]]:
 
 def _setting(value: str, decimal: str) -> str:
     """With its number written plainly."""
-    match = re.match(r"[\d.,]+", value)
+    match = re.match(r"[\d.,]+(?:[eE][+-]?\d+)?", value)
     try:
-        return f"{to_number(match[0], decimal):.20f}".rstrip("0") + "0" + value[match.end() :] if match else value
+        return repr(to_number(match[0], decimal)) + value[match.end() :] if match else value
     except ValueError:
         return value
 

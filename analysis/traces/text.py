@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...controller.compiled import Array
 from ...controller.errors import InputError
@@ -27,20 +28,30 @@ def text_columns(path: Path, decimal: str | None) -> list[Column]:
         raise InputError("is in no format that can be read; save it as LeCroy, TDMS, HDF5, MAT, NPY, NPZ or CSV")
     layout = find_layout(next(_blocks(text), [])[:_FIRST_LINES], decimal)
     end = _end_of_table(text, layout)
-    parts, done = [], 0
+    parts, numbers, done = [], [], 0
     for lines in _blocks(text, end):
         skipped = max(0, layout.first - done)
-        parts.append(_parse(lines[skipped:], done + skipped + 1, layout))
+        rows, filled = _parse(lines[skipped:], done + skipped + 1, layout)
+        parts.append(rows)
+        numbers.append(filled)
         done += len(lines)
     table = np.concatenate(parts)
     for key, value in layout.settings:
-        stated = float(value.split()[0]) if key.lower() in _LENGTH_KEYS and is_number(value) else 0
-        if stated > len(table):
-            raise truncated(f"it holds {len(table):,} of the {stated:,.0f} rows that its header states")
-    rate = stated_rate(layout.settings)
+        stated = key.lower() in _LENGTH_KEYS and re.fullmatch(r"(\d+)\.0(?: \w+)?", value)
+        if stated and int(stated[1]) > len(table):
+            raise truncated(f"it holds {len(table):,} of the {int(stated[1]):,} rows that its header states")
+    rate, empty = stated_rate(layout.settings), _first_empty_line(np.concatenate(numbers))
     return [
-        Column(name, len(table), lambda k=k: table[:, k], unit, rate) for k, (name, unit) in enumerate(layout.labels)
+        Column(name, len(table), lambda k=k: table[:, k], unit, rate, empty_line=empty)
+        for k, (name, unit) in enumerate(layout.labels)
     ]
+
+
+def _first_empty_line(filled: NDArray[np.int32]) -> int:
+    """Among the rows, or 0. Empty lines that follow every row are only their spacing."""
+    steps = np.diff(filled)
+    wider = np.flatnonzero(steps > steps.min(initial=len(filled)))
+    return int(filled[wider[0]]) + 1 if len(wider) else 0
 
 
 def _blocks(text: str, end: int | None = None) -> Iterator[list[str]]:
@@ -76,24 +87,38 @@ def _end_of_table(text: str, layout: Layout) -> int:
     return end
 
 
-def _parse(lines: list[str], first_number: int, layout: Layout) -> Array:
-    """NumPy reads the usual block at once. Any other is read cell by cell, so that a fault can be named."""
+def _parse(lines: list[str], first_number: int, layout: Layout) -> tuple[Array, NDArray[np.int32]]:
+    """The rows, and the numbers of their lines. An unusual block is read cell by cell, so that a fault can be named."""
+    filled = np.arange(len(lines), dtype=np.int32)
+    if (table := _at_once(lines, layout)) is None:
+        filled = filled[[not is_blank(line) for line in lines]]
+        if (table := _at_once([lines[k] for k in filled.tolist()], layout)) is None:
+            table = np.array([_row(lines[k], first_number + k, layout) for k in filled.tolist()])
+    return table.reshape(-1, len(layout.places)), filled + first_number
+
+
+def _at_once(lines: list[str], layout: Layout) -> Array | None:
+    """None unless each line is a plain row. NumPy would pass over spare cells, and lines after a stray quote."""
+    separator = None if layout.separator == " " else layout.separator
+    if any(len(line.split(separator)) > layout.width for line in lines):
+        return None
+    if layout.decimal == ",":
+        if separator == "," or any("." in line for line in lines):
+            return None
+        lines = [line.replace(",", ".") for line in lines]
     try:
-        if layout.decimal == "," and (layout.separator == "," or any("." in line for line in lines)):
-            raise ValueError
-        plain = [line.replace(",", ".") for line in lines] if layout.decimal == "," else lines
-        separator = None if layout.separator == " " else layout.separator
-        table = np.loadtxt(plain, delimiter=separator, usecols=layout.places, quotechar='"', comments=None, ndmin=2)
-        return table.reshape(-1, len(layout.places))
+        table = np.loadtxt(lines, delimiter=separator, usecols=layout.places, quotechar='"', comments=None, ndmin=2)
     except ValueError:
-        rows = [_row(line, first_number + k, layout) for k, line in enumerate(lines) if not is_blank(line)]
-        return np.array(rows).reshape(-1, len(layout.places))
+        return None
+    return table if len(table) == len(lines) else None
 
 
 def _row(line: str, number: int, layout: Layout) -> list[float]:
     cells, values = cells_of(line, layout.separator), []
     if len(cells) <= layout.places[-1]:
         raise InputError(f"line {number:,} is truncated or no row of samples: {line[:40]!r}; mend or remove it")
+    if len(cells) > layout.width and is_number(cells[layout.width]):
+        raise InputError(f"line {number:,} holds more numbers than the other rows: {line[:40]!r}; mend it")
     for place in layout.places:
         try:
             values.append(to_number(cells[place], layout.decimal))

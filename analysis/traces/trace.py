@@ -39,7 +39,8 @@ class Column:
     """A series in a file: a channel, or a time axis. It is loaded only if it is needed.
 
     `name` is "" where the file gives none, `rate` is what the file states, and `stretches` are the lengths of the
-    separate runs that it holds, if there are several.
+    separate runs that it holds, if there are several. `empty_line` is the first of a text's lines that may stand for a
+    lost sample, or 0.
     """
 
     name: str
@@ -48,6 +49,7 @@ class Column:
     unit: str = ""
     rate: float | None = None
     stretches: tuple[int, ...] = ()
+    empty_line: int = 0
 
 
 def refuse_size(samples: int) -> None:

@@ -11,7 +11,7 @@ from ...controller.lab import quantities
 
 _PREFIXES = {"": 1.0, "p": 1e-12, "n": 1e-9, "u": 1e-6, "μ": 1e-6, "m": 1e-3, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
 _WORDS = {"pico": "p", "nano": "n", "micro": "u", "milli": "m", "kilo": "k", "mega": "M", "giga": "G"}
-_TIME, _VOLT = "s|secs?|seconds?|sekunden?", "v|volts?"
+_TIME, _VOLT = "s|secs?|seconds?|sekunden?", "(?:v|volts?)(?:_?(?:rms|dc|ac))?"
 _RATE = "hz|hertz|(?:s|sa|samples?)/s(?:ec)?|sps|1?/s"
 _RATE_KEY = re.compile(r"(?:(?:sampl(?:e|es|ing)|scan|acquisition|data)?rate|sampl(?:e|ing)freq(?:uency)?|fs|sr)")
 _STEP_KEY = re.compile(
@@ -21,7 +21,7 @@ _STEP_KEY = re.compile(
 
 
 def _scale(unit: str, base: str) -> float | None:
-    unit = unicodedata.normalize("NFKC", unit).strip(" ()[]")
+    unit = "".join(unicodedata.normalize("NFKC", unit).split()).strip("()[]")
     unit = re.sub(f"(?i)^({'|'.join(_WORDS)})", lambda word: _WORDS[word[0].lower()], unit)
     match = re.fullmatch(f"([{''.join(_PREFIXES)}]??)(?i:{base})", unit)
     return _PREFIXES[match[1]] if match else None

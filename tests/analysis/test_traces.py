@@ -106,6 +106,14 @@ def test_random_damage_is_read_or_refused(name, tmp_path):
     assert refused
 
 
+def test_a_mat_file_that_crashes_scipy_is_refused(tmp_path):
+    savemat(path := tmp_path / "a.mat", {"A": VOLTS})
+    tag = struct.pack("=2i", 9, VOLTS.nbytes)  # 9 is the type for doubles, and no type is 0
+    path.write_bytes(path.read_bytes().replace(tag, struct.pack("=2i", 0, VOLTS.nbytes)))
+    with pytest.raises(InputError, match="damaged"):
+        read_trace(path, RATE)
+
+
 def test_our_own_record_and_not_our_tables():
     record, trace = load_record(DATA / "record-v1.h5"), read_trace(DATA / "record-v1.h5", channels=["2"])
     assert trace.rate == pytest.approx(1 / record.tables.sample_time)

@@ -25,6 +25,10 @@ FORMS = {
     "title": "Run 12, by the window\n\ntime,x,y\n" + PLAIN + "\nEnd of data\n",
     "units in names": "Time (µs),x [mV],y_mV\n" + rows("{us},{ma:.1f},{mb:.1f}"),
     "units in a row": "X,CH1,CH2,\n(us),mV,Volt,\n" + rows("{us},{ma:.1f},{b:.4f},"),
+    "spaced units": "t (u s),x (M V),y (mV rms)\n" + rows("{us},{ma:.1f},{mb:.1f}"),
+    "grouped rate": "Rate: 250,000 Hz\nx,y\n" + rows("{a},{b}"),
+    "exponent beside commas": "Rate: 2,500e5\nx;y\n" + rows("{a};{b}").replace(".", ","),
+    "double spaced": "dt,4,µ s\nx,y\n\n" + rows("{a},{b}\n"),
     "rule under names": "t/us,x (V),y (V)\n-,-,-\n" + rows("{us},{a},{b}"),
     "step beside units": "X,CH1,CH2,Start,Increment,\nSequence,Volt,Volt,-3e-7,4e-06\n" + INDEXED,
     "settings above": "Model,MSO64\nSample Interval,4.0e-06\nRecord Length,60\n\nIndex,a,b\n" + INDEXED,
@@ -91,12 +95,34 @@ def changed(line, new):
         (rows("{t},{a:.4f}").replace("-0.", "(0.").replace("-1.", "(1."), "not a number"),
         ("".join(f"{1 + k % 3},{137 + 7 * k}\n" for k in range(60)), "one number or two; give --decimal"),
         ("".join(f"{k}\t{1 + k % 3},{137 + 7 * k}\n" for k in range(60)), "decimals or thousands; give --decimal"),
+        (changed(2, "0.000000,0.12x57,1"), "line 2, column 2"),
+        (changed(30, "0.000112,1.5,2,5"), "line 30 holds more numbers"),
+        ("Rate: 2,5 kHz\nx,y\n" + rows("{a},{b}"), "states no sample rate"),
+        ("Sample interval,4,usek\nx,y\n" + rows("{a},{b}"), "states no sample rate"),
+        ("1.5," * 100_000, "a row for each sample"),
     ],
-    ids=range(17),
+    ids=range(22),
 )
 def test_a_fault_is_named(content, cause, tmp_path):
     with pytest.raises(InputError, match=cause):
         read(tmp_path, content)
+
+
+@pytest.mark.parametrize("line", [3, 30])
+@pytest.mark.parametrize("row", ["", '""', "# paused", "-", "overload", "0.1 0.2"])
+def test_without_a_time_axis_no_row_is_passed_over(row, line, tmp_path):
+    lines = ["x (mV)", *rows("{ma}").splitlines(), ""]
+    with pytest.raises(InputError, match=f"line {line}"):
+        read(tmp_path, "\n".join([*lines[: line - 1], row, *lines[line:]]), rate=1)
+
+
+def test_a_stray_quote_hides_no_rows(tmp_path):
+    assert read(tmp_path, rows("{t:.6f},{a},{b},").replace("\n0.000220", '"\n0.000220')).samples == 60
+
+
+def test_an_unknown_unit_is_not_taken_for_volts_in_silence(tmp_path):
+    trace = read(tmp_path, "t (s),x (mA),y (V)\n" + PLAIN)
+    assert (trace.units, "x is in 'mA'" in trace.warnings[0]) == (("mA", "V"), True)
 
 
 def test_one_column_of_decimal_commas(tmp_path):
