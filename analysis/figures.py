@@ -14,9 +14,14 @@ COMMON = np.array([[1, 0, 1, 0], [0, 1, 0, 1]]) / np.sqrt(2)
 DIFFERENTIAL = np.array([[1, 0, -1, 0], [0, 1, 0, -1]]) / np.sqrt(2)
 
 
-def canvas(title: str, width: float, height: float) -> Figure:
-    """A figure, in inches. The title may hold a user's text, so it is never read as mathematics."""
-    figure = Figure(figsize=(width, height), layout="constrained")
+def canvas(title: str, width: float, height: float, **margins: float) -> Figure:
+    """A figure, in inches. The title may hold a user's text, so it is never read as mathematics.
+
+    Fixed `margins`, as for `subplots_adjust`, halve the time that it takes to draw.
+    """
+    figure = Figure(figsize=(width, height), layout=None if margins else "constrained")
+    if margins:
+        figure.subplots_adjust(**margins)
     figure.suptitle(title, parse_math=False)
     return figure
 

@@ -14,6 +14,7 @@ from .measurement import Measurement
 from .spectra import Spectra
 
 _PHASE = "modulation phase (periods)"
+_MARGINS = {"left": 0.065, "right": 0.985, "bottom": 0.07, "top": 0.915, "wspace": 0.26, "hspace": 0.27}
 _STATE_COLOURS = (BLUE, ORANGE, GREEN, PURPLE)
 
 
@@ -27,6 +28,7 @@ def run_figure(tables: GainTables, measured: Measurement, spectra: Spectra, sour
         f"{tables.predicted.unconditional.mean:+.3f} predicted",
         13,
         7.6,
+        **_MARGINS,
     )
     (curve, common, differential), (noise, kalman, feedback) = figure.subplots(2, 3)
     draw_entanglement(curve, tables, measured, source)

@@ -1,5 +1,6 @@
 """The list of commands, and the one place where an error becomes a message and an exit status."""
 
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -58,6 +59,14 @@ def _overview(
         raise typer.Exit
     if context.invoked_subcommand is None:
         print(context.get_help())
+
+
+def console() -> int:
+    """`main`, in a process of its own."""
+    gc.set_threshold(100_000)  # the libraries load a million objects, and searching them for garbage takes a second
+    status = main()
+    gc.freeze()  # and as long again on the way out
+    return status
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -1,6 +1,6 @@
 """The numbers behind the paper's four result figures and its claims, as independent jobs for all cores."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
@@ -115,8 +115,8 @@ def _gather(groups: dict[Any, list[Callable[[], Any]]], progress: Callable[[floa
     return {key: np.array([next(in_order) for _ in group]) for key, group in groups.items()}
 
 
-def _run(jobs: list[Callable[[], Any]], index: int) -> Any:
-    return jobs[index]()
+def _run(jobs: list[Callable[[], Any]], indices: Sequence[int]) -> list[Any]:
+    return [jobs[index]() for index in indices]
 
 
 def _drive_row(reading: str, depth: float, frequencies: Array) -> list[float]:

@@ -1,12 +1,12 @@
 """Applying one function to many items, on a Dask cluster."""
 
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Generator, Sequence
 from importlib import metadata
 from typing import Any, TypeVar
 
 from ...controller.errors import InputError, LevitangleError
 from ...controller.extras import missing_extra
-from .workers import Portions, timed_map
+from .workers import Portions, Work, timed_map
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -16,7 +16,7 @@ WORKER_SECONDS = 120.0  # to wait for a first worker, which a batch queue may st
 
 
 def spread_on_cluster(
-    address: str, function: Callable[[T], R], items: Sequence[T]
+    address: str, function: Work[T, R], items: Sequence[T]
 ) -> Generator[list[tuple[T, R]], None, None]:
     """As `workers.spread`, on the workers of the scheduler at `address`."""
     with _connect(address) as client:
@@ -47,7 +47,7 @@ def spread_on_cluster(
 class _Call:
     """One portion's work. Dask would search plain arguments, item by item, for keys of other tasks."""
 
-    def __init__(self, function: Callable[[Any], Any], portion: Sequence[Any]) -> None:
+    def __init__(self, function: Work[Any, Any], portion: Sequence[Any]) -> None:
         self._function, self._portion = function, portion
 
     def __call__(self) -> Any:

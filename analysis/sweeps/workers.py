@@ -14,15 +14,17 @@ import threading
 import time
 from collections.abc import Callable, Generator, Sequence
 from contextlib import suppress
-from typing import IO, Any, Generic, TypeVar
+from typing import IO, Any, Generic, TypeAlias, TypeVar
 
 T = TypeVar("T")
 R = TypeVar("R")
+Work: TypeAlias = Callable[[Sequence[T]], list[R]]
+"""From a portion of the items to their results."""
 
 MOST_WORKERS = 256
 _START_SECONDS = 2.0  # about what a worker takes to load its libraries
 _QUICKEST_SECONDS = 4e-4  # for an item, until one has been timed
-_SERVE = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
+_SERVE = f"import gc, sys; gc.set_threshold(100_000); sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
 
 
 def cores() -> int:
@@ -31,10 +33,10 @@ def cores() -> int:
     return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
-def timed_map(function: Callable[[T], R], items: Sequence[T]) -> tuple[list[tuple[T, R]], float]:
+def timed_map(function: Work[T, R], items: Sequence[T]) -> tuple[list[tuple[T, R]], float]:
     """Each item with its result, and the seconds that they took."""
     start = time.perf_counter()
-    return [(item, function(item)) for item in items], time.perf_counter() - start
+    return list(zip(items, function(items), strict=True)), time.perf_counter() - start
 
 
 class Portions(Generic[T]):
@@ -63,7 +65,7 @@ class Portions(Generic[T]):
 
 
 def spread(
-    function: Callable[[T], R], items: Sequence[T], workers: int | None = None
+    function: Work[T, R], items: Sequence[T], workers: int | None = None
 ) -> Generator[list[tuple[T, R]], None, None]:
     """Lists of (item, result) as they finish, in any order. `function` must pickle. Close this to stop early."""
     portions = Portions(items, 0.1)

@@ -36,7 +36,7 @@ def test_a_worker_gives_the_same_numbers_and_its_death_loses_nothing(monkeypatch
                 time.sleep(0.02)
     assert sorted(found) == list(range(1, 30))
     assert found[7][0] == os.getpid() != found[2][0]
-    assert [repr(found[point][1]) for point in range(1, 30)] == [repr(solver(point)) for point in range(1, 30)]
+    assert [repr(found[point][1]) for point in range(1, 30)] == list(map(repr, solver(range(1, 30))))
 
 
 @pytest.fixture

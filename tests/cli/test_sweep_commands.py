@@ -89,7 +89,7 @@ def test_optimize_writes_a_lab_that_design_confirms_and_replaces_nothing_unasked
 
 
 def test_paper_reaches_the_known_thresholds_and_draws_four_figures(command, monkeypatch):
-    monkeypatch.setattr(compute, "spread", lambda function, items: ([(item, function(item))] for item in items))
+    monkeypatch.setattr(compute, "spread", lambda function, items: ([(item, *function([item]))] for item in items))
     report = command("paper", "--draft", "--out", "figures", "--json").json
     for name, physical, printed, digits in (
         ("threshold", 0.073, 0.125, 3),

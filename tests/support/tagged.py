@@ -9,8 +9,8 @@ class Tagged:
     def __init__(self, function, fatal, mark):
         self.function, self.fatal, self.mark, self.maker = function, fatal, mark, os.getpid()
 
-    def __call__(self, item):
-        if item == self.fatal and os.getpid() != self.maker:
+    def __call__(self, items):
+        if self.fatal in items and os.getpid() != self.maker:
             self.mark.touch()
             os._exit(1)
-        return os.getpid(), self.function(item)
+        return [(os.getpid(), result) for result in self.function(items)]
