@@ -32,16 +32,15 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (tables.init, tables.design, tables.export, run.run, sweep.sweep, optimize.optimize, paper.paper):
-    app.command()(command)
-for command in (calibrate.calibrate, replay.replay, hil.hil, hil.check_wiring, hil.release):
-    app.command()(command)
-app.command()(certify.certify)
-for command in (live.serve, live.ctl, live.monitor, live.keygen):
-    app.command()(command)
+for command in (
+    *(tables.init, tables.design, tables.export, run.run, sweep.sweep, optimize.optimize, paper.paper),
+    *(hil.hil, hil.check_wiring, hil.release, nidaq.nidaq_timing),
+    *(calibrate.calibrate, replay.replay, certify.certify),
+    *(live.serve, live.ctl, live.monitor, live.keygen),
+):
+    app.command(short_help=(command.__doc__ or "").partition("\n")[0])(command)  # or the list would cut it short
 app.add_typer(gateware.app, name="gateware")
 app.add_typer(redpitaya.app)
-app.command()(nidaq.nidaq_timing)
 
 
 @app.callback(invoke_without_command=True)

@@ -4,6 +4,7 @@ import io
 import json
 import math
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -69,7 +70,7 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 def progress(label: str) -> Iterator[Callable[[float], None]]:
     """Show that work goes on. The callback takes the fraction done; until its first call the bar only pulses."""
     if not sys.stderr.isatty():
-        shown = time.monotonic()
+        shown = started = time.monotonic()
 
         def line(done: float) -> None:
             nonlocal shown
@@ -77,7 +78,16 @@ def progress(label: str) -> Iterator[Callable[[float], None]]:
                 shown = time.monotonic()
                 print(f"{label}: {done:.0%}", file=sys.stderr, flush=True)
 
-        yield line
+        def hint() -> None:
+            if shown == started:
+                print(f"{label} ...", file=sys.stderr, flush=True)
+
+        silence = threading.Timer(2 * _QUIET_SECONDS, hint)
+        silence.start()
+        try:
+            yield line
+        finally:
+            silence.cancel()
         return
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn

@@ -1,6 +1,7 @@
 """`sweep`: maps of the ideal loop."""
 
 from enum import StrEnum
+from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -41,7 +42,7 @@ def sweep(
     out: Annotated[
         Path | None,
         typer.Option(
-            "--out", "--output", "-o", help="A .h5 or .csv file; the figure goes beside it.  [default: LAB-sweep.h5]"
+            "--out", "-o", help="A .h5 or .csv file; the figure goes beside it.  [default: a new LAB-sweep.h5]"
         ),
     ] = None,
     workers: Annotated[int | None, typer.Option(help="The most processes to use.  [default: one a core]")] = None,
@@ -57,8 +58,8 @@ def sweep(
     """
     from ..analysis.sweeps import sweep as run
 
-    name = f"{Path(lab).stem}-sweep.h5"
-    out = Path(name) if out is None else out / name if out.is_dir() or not out.suffix else out
+    if out is None or out.is_dir() or not out.suffix:
+        out = _new_file(out or Path(), f"{Path(lab).stem}-sweep")
     with output.progress("Sweeping") as progress:
         result = run(
             lab,
@@ -82,6 +83,12 @@ def sweep(
     else:
         _print_summary(result)
         output.say("Wrote " + ", ".join(map(str, files)))
+
+
+def _new_file(folder: Path, stem: str) -> Path:
+    """A finished map may have cost hours, so it is kept. An interrupted one has no file yet, so its name is free."""
+    names = (folder / f"{stem}{f'-{number}' if number > 1 else ''}.h5" for number in count(1))
+    return next(name for name in names if not name.exists())
 
 
 def _warnings(result: "Sweep") -> list[str]:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from levitangle.analysis.paper import compute
-from levitangle.analysis.sweeps import sweep
+from levitangle.analysis.sweeps import load_sweep, sweep
 from levitangle.analysis.sweeps.figure import sweep_figure
 
 G1, ETA, G0 = "coupling.g1=0:0.06:3 Omega0", "detectors.efficiency=0:0.5:2", "coupling.g0=0.18:0.2:2 Omega0"
@@ -26,6 +26,13 @@ def test_json_nests_the_first_axis_outermost_with_null_at_failures(command):
     assert [failure["index"] for failure in report["failures"]] == [[0, 0], [1, 0], [2, 0]]
     assert "3 of 6 points" in outcome.err
     assert sorted(path.name for path in Path().iterdir()) == sorted(report["files"])
+
+
+def test_a_second_sweep_keeps_the_first(command):
+    for axis in (G1, ETA):
+        command("sweep", "paper-attractive", *vary(axis), "--only", "conditional")
+    first, second = (load_sweep(f"paper-attractive-sweep{number}.h5") for number in ("", "-2"))
+    assert (first.axes[0].key, second.axes[0].key) == ("coupling.g1", "detectors.efficiency")
 
 
 def test_set_only_and_a_key_without_effect(command):
