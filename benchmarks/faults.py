@@ -3,24 +3,29 @@
 A host loads, cools, entangles, records, retunes, parks and entangles again, through pyrpl. Somewhere in that, the
 link, the host, the image or the plant fails. The board is then left alone for 20 ms, and a new host must bring the
 same pair back to entanglement. Throughout, a witness looks straight into the gateware's twin and the emulated plant.
+The runs share out over all cores.
 """
 
 import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
+from itertools import cycle
+from multiprocessing import get_context
 
 import numpy as np
 
-from levitangle.controller import GainTables, design, load_lab
+from levitangle.controller import design, load_lab
 from levitangle.controller.errors import LevitangleError
+from levitangle.controller.tables import GainTables
 from levitangle.gateware.board.registers import Route
 from levitangle.gateware.core.driver import Driver
 from levitangle.gateware.core.formats import CLOCK, LOCK_EDGES, Table
 from levitangle.gateware.core.quantiser import quantise
-from levitangle.gateware.core.twin_step import M, R
+from levitangle.gateware.core.twin_state import M, R
 from levitangle.gateware.emulator.registers import EMULATOR
 from levitangle.gateware.registers import BASE, REGION_BYTES
 from levitangle.hardware import Supervisor
@@ -30,7 +35,7 @@ from levitangle.hardware.redpitaya.board import TIMEOUT, Board
 from levitangle.hardware.redpitaya.image import parse_image
 from levitangle.sim.bench import Fault, Setup
 from levitangle.sim.redpitaya_bench import NOMINAL, EmulatorBench, add_particles
-from levitangle.sim.virtual_board import LinkFault, VirtualRack
+from levitangle.sim.virtual_board import LinkFault, VirtualBoards
 from levitangle.sim.virtual_board.fpga import virtual_image
 
 BOUND = 400.0  # zero-point lengths, under half of the ADC's range; kicks alone reach 200
@@ -81,7 +86,7 @@ def _whole_tables() -> set[bytes]:
 class Witness:
     """Looks at the tables after every write, and at the drive every 100 us. It also lets a fault strike on time."""
 
-    def __init__(self, rack: VirtualRack, breaches: set[str]) -> None:
+    def __init__(self, rack: VirtualBoards, breaches: set[str]) -> None:
         self._logic, self._run, self._breaches = rack.logic, rack.logic.run, breaches
         self._due: tuple[int, Callable[[], None]] | None = None
         self._was_allowed, self._seen = False, ()
@@ -126,7 +131,7 @@ class Witness:
 
 
 def one_run(
-    seed: int, kind: str, *, interlocks: bool = True, tamper: Callable[[VirtualRack], None] | None = None
+    seed: int, kind: str, *, interlocks: bool = True, tamper: Callable[[VirtualBoards], None] | None = None
 ) -> Outcome:
     """Without `interlocks` the core ignores every cause. `tamper` replaces the fault, to test the witness."""
     random, (tables, _) = np.random.default_rng(seed), designs()
@@ -135,11 +140,11 @@ def one_run(
     outcome = Outcome(kind, str(random.choice(stages)))
     route = Route.CONTROLLER if kind == REPLACED else Route.SELF_TEST  # a new image would wipe a plant on its chip
 
-    with VirtualRack(1 + (kind == REPLACED)) as rack:
+    with VirtualBoards(1 + (kind == REPLACED)) as rack:
         board = rack.boards[0]
 
         def connect() -> RedPitaya:
-            return RedPitaya(rack.connect(timeout=TIMEOUT), route=route, sleep=rack.sleep, assumed=NOMINAL)
+            return RedPitaya(rack.connect(), route=route, sleep=rack.sleep, assumed=NOMINAL)
 
         device = connect()
         if kind == REPLACED:
@@ -156,6 +161,8 @@ def one_run(
             if tamper:
                 tamper(rack)
             elif kind in set(LinkFault):
+                if not long_write:  # until now a busy machine must not pass for a fault
+                    device.board._open_link._socket.timeout = TIMEOUT
                 board.break_link(LinkFault(kind), lateness=TIMEOUT + 1)
             elif kind in set(Fault):
                 bench.inject(Fault(kind), int(random.integers(2)))
@@ -229,18 +236,20 @@ def _die_in_next_upload(device: RedPitaya, random: np.random.Generator) -> None:
     vars(socket)["send"] = send_part
 
 
-def _offer_wrong_images(rack: VirtualRack, breaches: set[str]) -> None:
+def _offer_wrong_images(rack: VirtualBoards, breaches: set[str]) -> None:
     """Another chip's image is refused; another build, or pyrpl's image, never replaces one that is running."""
     board, running = rack.boards[0], Driver(rack.logic.ports[0]).status().live
     for chip, build in [("xc7z020", 1), *[("xc7z010", 1), ("xc7z010", None)] * bool(running)]:
         loads = board.fpga.loads
         with suppress(LevitangleError):
-            Board(board.address, parse_image(virtual_image(chip, build), "wrong.bin"), password="root").close()
+            Board(
+                board.address, parse_image(virtual_image(chip, build), "wrong.bin"), password="root", timeout=60
+            ).close()
         if board.fpga.loads != loads:
             breaches.add("a wrong image was loaded")
 
 
-def _recover(rack: VirtualRack, connect: Callable[[], RedPitaya], breaches: set[str]) -> None:
+def _recover(rack: VirtualBoards, connect: Callable[[], RedPitaya], breaches: set[str]) -> None:
     before = Driver(rack.logic.ports[0]).status()
     try:
         with connect() as device:
@@ -256,22 +265,20 @@ def _recover(rack: VirtualRack, connect: Callable[[], RedPitaya], breaches: set[
 
 
 def main(runs: int = 208) -> int:
-    outcomes = []
-    for seed in range(runs):
-        outcomes.append(outcome := one_run(seed, KINDS[seed % len(KINDS)]))
-        print(
-            f"{seed + 1}/{runs} {outcome.kind}, in {outcome.stage}: {outcome.peak:.0f}",
-            *outcome.breaches,
-            file=sys.stderr,
-        )
+    outcomes, controls = list[Outcome](), [(seed, kind) for kind in CONTROL_KINDS for seed in range(runs // 40 or 1)]
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        for outcome in pool.map(one_run, range(runs), cycle(KINDS)):
+            outcomes.append(outcome)
+            done = f"{len(outcomes)}/{runs} {outcome.kind}, in {outcome.stage}: {outcome.peak:.0f}"
+            print(done, *outcome.breaches, file=sys.stderr)
+        unguarded = pool.map(partial(one_run, interlocks=False), *zip(*controls, strict=True))
+        lost = sum(outcome.peak > LOST for outcome in unguarded)
     print("| fault | runs | breaches | largest motion | slowest exception |\n|---|---|---|---|---|")
     for kind in KINDS:
         if own := [outcome for outcome in outcomes if outcome.kind == kind]:
             noticed = max(outcome.noticed for outcome in own)
             figures = len(own), sum(bool(outcome.breaches) for outcome in own), f"{max(o.peak for o in own):.0f}"
             print("|", " | ".join(map(str, (kind, *figures, f"{noticed:.1f} s" if noticed else ""))), "|")
-    controls = [one_run(seed, kind, interlocks=False) for kind in CONTROL_KINDS for seed in range(5)]
-    lost = sum(outcome.peak > LOST for outcome in controls)
     print(f"Without the interlocks, {lost} of {len(controls)} pairs ran past {LOST:.0f} zero-point lengths.")
     return int(any(outcome.breaches for outcome in outcomes) or lost < len(controls))
 

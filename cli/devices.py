@@ -15,7 +15,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from enum import StrEnum
-from importlib import import_module, util
+from importlib import import_module
 from itertools import count
 from pathlib import Path
 from types import ModuleType
@@ -26,10 +26,11 @@ import typer
 from . import output
 
 if TYPE_CHECKING:
-    from ..controller import GainTables, Lab
+    from ..controller import Lab
+    from ..controller.tables import GainTables
     from ..sim.bench import Rig
 
-HARDWARE = tuple(name for name in ("redpitaya", "nidaq") if util.find_spec(f"{__package__}.{name}"))
+HARDWARE = "redpitaya", "nidaq"
 _VirtualOption = Annotated[
     bool, typer.Option("--virtual", help="Use a virtual board or card, with emulated particles behind it.")
 ]

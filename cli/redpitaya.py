@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from ..controller import Lab
     from ..hardware.redpitaya import RedPitaya
     from ..sim.bench import Rig
-    from ..sim.virtual_board import VirtualRack
+    from ..sim.virtual_board import VirtualBoards
     from .devices import Request
 
 app = typer.Typer(name="redpitaya", help="Look after a Red Pitaya, or serve a virtual one.", rich_markup_mode=None)
@@ -41,7 +41,7 @@ def connect(options: Options, request: "Request") -> Iterator["Rig"]:
     """See `devices`."""
     from ..controller.errors import InputError
     from ..hardware.redpitaya import RedPitaya, open_redpitaya
-    from ..hardware.redpitaya.opening import board_of
+    from ..hardware.redpitaya.opening import board_of, drive_warnings
     from ..sim import redpitaya_bench as bench
     from ..sim.bench import Rig
 
@@ -50,6 +50,8 @@ def connect(options: Options, request: "Request") -> Iterator["Rig"]:
     if not request.virtual and (options.rtl or options.two_boards):
         raise InputError("--rtl and --two-boards need --virtual; a real second board goes in redpitaya.emulator_host")
     lab = _pointed(request.lab, options.host, options.image)
+    if request.emulated:
+        output.warn(drive_warnings(lab))
     if request.virtual:
         # Unless the lab file says otherwise, an acceptance test has a reference, so that it can lose it.
         assumed = bench.NOMINAL | ({"reference": "external"} if request.testing else {})
@@ -70,7 +72,7 @@ def connect(options: Options, request: "Request") -> Iterator["Rig"]:
 def status(
     lab: LabArgument = _DEFAULT_LAB, host: _Host = None, overrides: SetOption = None, as_json: JsonOption = False
 ) -> None:
-    """Show what the board is, and what it is doing. Nothing is changed."""
+    """Show what the board is, and what it is doing. Its loop is left as it is."""
     with _attached(lab, host, overrides) as device:
         _report(device, as_json)
 
@@ -229,15 +231,13 @@ def _pointed(lab: "Lab", host: str | None, image: Path | None) -> "Lab":
     return replace(lab, redpitaya=lab.redpitaya.model_copy(update=checked))
 
 
-def _virtual_rack(lab: "Lab", boards: int, rtl: bool, **options: Any) -> "VirtualRack":
+def _virtual_rack(lab: "Lab", boards: int, rtl: bool, **options: Any) -> "VirtualBoards":
     from ..controller.model import Model
-    from ..hardware.redpitaya.pyrpl_import import import_pyrpl
+    from ..sim.virtual_board import VirtualBoards
 
-    import_pyrpl()  # says what to install, if the extra is missing
-    from ..sim.virtual_board import VirtualRack
-
+    options["model"] = "STEM_125-14_v2.0" if lab.redpitaya.generation == 2 else None
     with output.progress("Starting the virtual board (a first run also compiles)"):
-        return VirtualRack(boards, rtl=rtl, states=max(4, len(Model(lab).states)), **options)
+        return VirtualBoards(boards, rtl=rtl, states=max(4, len(Model(lab).states)), **options)
 
 
 def _attached(lab: str, host: str | None, overrides: list[str] | None) -> "RedPitaya":
@@ -253,8 +253,9 @@ def _report(device: "RedPitaya", as_json: bool) -> None:
     board, now = device.board, device.status()
     facts = {
         "host": board.address.host,
+        "model": board.system.model or "unknown",
         "chip": board.system.chip,
-        "os": board.system.version,
+        "linux": board.system.version,
         "build": f"{board.identity.build:08x}",
         "states": board.identity.states,
         "route": device.route.name.lower(),

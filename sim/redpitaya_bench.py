@@ -27,7 +27,7 @@ from .bench import Bench, Fault, Rig, Setup
 from .emulator_tables import emulator_tables
 
 if TYPE_CHECKING:
-    from .virtual_board import VirtualRack
+    from .virtual_board import VirtualBoards
 
 NOMINAL = {"generation": 1, "jumpers": ("lv", "lv"), "load": ("50 ohm", "50 ohm")}  # where no real pin is driven
 _SWITCHES = {
@@ -117,7 +117,7 @@ def emulated_rig(lab: Lab, *, seed: int = 0, warn: Callable[[str], None] = lambd
 
 
 @contextmanager
-def virtual_rig(lab: Lab, rack: "VirtualRack", *, seed: int = 0, assumed: dict[str, Any] = NOMINAL) -> Iterator[Rig]:
+def virtual_rig(lab: Lab, rack: "VirtualBoards", *, seed: int = 0, assumed: dict[str, Any] = NOMINAL) -> Iterator[Rig]:
     """The same, on the boards of `rack`. They are given their image over SSH, as real ones are."""
     boards = [partial(rack.connect, k) for k in range(len(rack.boards))]
     with _rig(boards, seed, sleep=rack.sleep, assumed=assumed) as rig:
@@ -127,7 +127,7 @@ def virtual_rig(lab: Lab, rack: "VirtualRack", *, seed: int = 0, assumed: dict[s
         yield rig
 
 
-def add_particles(rack: "VirtualRack", lab: Lab, *, seed: int = 0) -> EmulatorBench:
+def add_particles(rack: "VirtualBoards", lab: Lab, *, seed: int = 0) -> EmulatorBench:
     """Make the second of two virtual boards into the particles of `lab`, with no link: they are the world itself.
 
     A host then finds the first board as it would in a laboratory. Call this before the rack runs freely.

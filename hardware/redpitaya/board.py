@@ -12,7 +12,7 @@ from ...gateware.register_map import LAYOUT
 from ...gateware.registers import BASE, View, Words
 from ..device import DeviceError
 from .image import Image
-from .link import Link
+from .link import Link, LinkError
 from .shell import PASSWORD_VARIABLE, Shell
 from .system import System
 
@@ -57,7 +57,7 @@ class Board:
         timeout: float = TIMEOUT,
     ) -> None:
         password = os.environ.get(PASSWORD_VARIABLE, _FACTORY_PASSWORD) if password is None else password
-        self.address, self.loaded, self._warn = address, False, warn
+        self.address, self._warn = address, warn
         self._link: Link | None = None
         self._shell = Shell(address.host, address.ssh_port, address.user, password, timeout)
         try:
@@ -105,16 +105,23 @@ class Board:
                 "board's web applications and pyrpl, then connect again"
             )
 
+    def _connect(self) -> Identity | None:
+        """Start the link, and identify the image; None if it is not ours."""
+        self._link = self.system.start_server()
+        try:
+            found = self._identify()
+        except LinkError:
+            if self.system.server_met_bus_error():  # as under the vendor's streaming image; ours answers everywhere
+                return None
+            raise
+        return found if found.identity == IDENTITY else None
+
     def _attach(self, image: Image | None, reload: bool) -> Identity:
         system, host = self.system, self.address.host
         if image:
             system.check_chip(image)
         system.refuse_if_in_use()
-        found = None
-        if not reload and system.configured():
-            self._link = system.start_server()
-            found = self._identify()
-        if found and found.identity == IDENTITY:
+        if found := not reload and system.configured() and self._connect():
             if found.layout != LAYOUT:
                 raise InputError(
                     f"{host} runs the image of another version of levitangle, and may be holding particles; when it "
@@ -131,15 +138,16 @@ class Board:
 
     def _load(self, image: Image) -> Identity:
         system, host = self.system, self.address.host
+        if system.model is None:
+            self._warn(f"the EEPROM of {host} names no model, so it is taken for a STEMlab 125-14")
         self._warn(f"loading {image.name} into {host}: any feedback stops, and the outputs may jump")
         if self._link:
             self._link.close()
         system.load(image)
         if not system.dim_leds():
-            self._warn(f"OS {system.version} cannot stop the Ethernet LED, whose blinking moves the outputs by 0.5 mV")
-        self._link, self.loaded = system.start_server(), True
-        found = self._identify()
-        if found.identity != IDENTITY or found.layout != LAYOUT:
+            self._warn(f"{host} cannot stop its Ethernet LED, whose blinking moves the outputs by 0.5 mV")
+        found = self._connect()
+        if found is None or found.layout != LAYOUT:
             raise InputError(f"{image.name}: is not an image of this version of levitangle; {_BUILD}")
         if image.build not in (None, found.build):
             raise DeviceError(f"{host} runs build {found.build:08x} after loading {image.name}; restart the board")

@@ -95,8 +95,11 @@ class RedPitaya(Device):
             key, value = changes.popitem()
             raise InputError(f'{key}: this board has "{value}"; set that, and design again')
         super().check(lab)
-        if self.board.system.model.endswith("_v2") and self.section(lab).generation != 2:
-            raise InputError("redpitaya.generation: is 1, but the board says that it is of Gen 2; set 2")
+        stated, found = lab.redpitaya.generation, self.board.system.generation
+        if stated and found and stated != found:
+            raise InputError(
+                f"redpitaya.generation: is {stated}, but the board is a {self.board.system.model}; set {found}"
+            )
         if (states := len(Model(lab).states)) > self.core.build.states:
             raise InputError(
                 f"{lab.name} has {states} states, but the image holds {self.core.build.states}; "
@@ -167,6 +170,8 @@ class RedPitaya(Device):
             self.require_idle()
         self.release()
         EmulatorDriver(self.board).stop()
+        if found["route"] != Route.CONTROLLER:  # any setting unseals a test's tables, which must not meet particles
+            self.core.registers["parked"] = self.core.registers["parked"]
         registers["route"] = route
         if registers["route"] != route:
             raise DeviceError(f"{host} did not change its route; load the image again")
@@ -214,11 +219,16 @@ class RedPitaya(Device):
     def _go_live(self, bank: Table, period: float) -> None:
         """The core would wait for cold particles for ever; an order that outlived its moment is withdrawn."""
         core = self._order(bank)
-        if core.live != core.wanted:
+        if core.live >= Table.A:  # a retuning is sure to come, but at the end of the old table's period
+            self._await(lambda: self._settled() or None, period)
+        elif core.live != core.wanted:
             self.wait(2 * period)
-            core = self._core_status()
-        if core.live != core.wanted:
-            self._order(core.live)
+            if not self._settled():
+                self._order(Table.COOLING)
+
+    def _settled(self) -> bool:
+        core = self._core_status()
+        return core.live == core.wanted
 
     def _order(self, table: Table, clear: bool = False) -> CoreStatus:
         self.core.command(table, clear=clear)

@@ -8,6 +8,7 @@ from typing import Any
 from ...controller.errors import InputError
 from ...controller.lab.redpitaya import RedPitaya as Section
 from ...controller.lab.schema import Lab
+from ...controller.model import Model
 from . import analog
 from .board import Address, Board
 from .device import RedPitaya
@@ -31,12 +32,26 @@ def board_of(section: Section, image: Image | None = None, **options: Any) -> Bo
     return Board(address_of(section), image, timeout=section.timeout, **options)
 
 
+def drive_warnings(lab: Lab) -> list[str]:
+    """The emulator plays both modulations from the enable line, so no test would show that one is not wired."""
+    drive = Model(lab).drive
+    if drive.pumps and (drive.interaction.modulated or drive.interaction.parked != drive.interaction.mean):
+        return [
+            "this lab drives both the coupling and the trap power, but a Red Pitaya has one drive output; each "
+            "needs a source that follows the board's sync and enable lines"
+        ]
+    return []
+
+
 def open_redpitaya(lab: Lab, *, password: str | None = None, warn: Callable[[str], None] = warnings.warn) -> RedPitaya:
     """The board that the [redpitaya] section of `lab` names. One that is running is not disturbed.
 
-    The password comes from REDPITAYA_PASSWORD unless it is given. `warn` is called before an image is loaded.
+    The password comes from REDPITAYA_PASSWORD unless it is given. `warn` is called before an image is loaded,
+    and for a lab that needs more than the board's outputs.
     """
     section = lab.redpitaya
     if section.host:
         analog.converter_overrides(lab, section)  # refuses a faulty lab file before the board is touched
+    for warning in drive_warnings(lab):
+        warn(warning)
     return RedPitaya(board_of(section, image_of(section), password=password, warn=warn))

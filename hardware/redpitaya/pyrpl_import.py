@@ -4,7 +4,6 @@ import atexit
 import locale
 import logging
 import os
-import shutil
 import sys
 import tempfile
 import warnings
@@ -15,8 +14,9 @@ from importlib import import_module, util
 from types import ModuleType
 
 from ...controller.errors import LevitangleError
+from ...controller.extras import missing_extra
 
-_INSTALL = 'run `pip install ".[redpitaya]"`'
+_EXTRA = "the Red Pitaya back end", "redpitaya"
 
 
 @cache
@@ -25,11 +25,11 @@ def import_pyrpl() -> ModuleType:
     if sys.modules.get("pyrpl"):
         return sys.modules["pyrpl"]
     if util.find_spec("pyrpl") is None:
-        raise LevitangleError(f"the Red Pitaya back end needs pyrpl; {_INSTALL}")
-    folder = tempfile.mkdtemp(prefix="levitangle-pyrpl-")
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+        raise missing_extra(*_EXTRA)
+    # Importing fills a folder of settings, which the parts that we use never read again.
+    settings = tempfile.TemporaryDirectory(prefix="levitangle-pyrpl-", ignore_cleanup_errors=True)
     try:
-        with _restoring_the_process():
+        with settings as folder, _restoring_the_process():
             # Without a display, Qt aborts the whole process unless it is told to draw nowhere.
             os.environ.update(QT_QPA_PLATFORM="offscreen", PYRPL_USER_DIR=folder)
             if util.find_spec("PySide6"):
@@ -37,7 +37,7 @@ def import_pyrpl() -> ModuleType:
             pyrpl = import_module("pyrpl")
     except ImportError as error:
         cause = str(error).partition("\n")[0]
-        fix = "install that system library (libgl1, libegl1, ...)" if ".so" in cause else _INSTALL
+        fix = "install that system library (libgl1, libegl1, ...)" if ".so" in cause else missing_extra(*_EXTRA)
         raise LevitangleError(f"pyrpl cannot be imported ({cause}); {fix}") from None
     sys.modules["pyrpl.widgets.pyrpl_widget"].TIMER.stop()  # it would replace sys.excepthook once Qt events run
     atexit.register(sys.modules["pyrpl.async_utils"].LOOP.close)  # while Qt still stands; later it prints a traceback

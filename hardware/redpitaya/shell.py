@@ -7,6 +7,7 @@ configuration and in a dictionary that all instances share, and judges commands 
 import hashlib
 import io
 import logging
+import posixpath
 import shlex
 import socket
 import threading
@@ -20,6 +21,7 @@ from .link import LinkError
 from .pyrpl_import import import_pyrpl
 
 PASSWORD_VARIABLE = "REDPITAYA_PASSWORD"
+_LOGIN_TIMEOUTS = 4  # a login looks up a .local name, exchanges keys and starts a session, on a slow processor
 _SLOWEST_UPLOAD = 500e3  # bytes per second
 _NO_LAST_RESORT = logging.NullHandler()  # without a handler, paramiko's tracebacks reach standard error
 T = TypeVar("T")
@@ -40,31 +42,31 @@ class Shell:
         logging.getLogger("paramiko").addHandler(_NO_LAST_RESORT)
         self.name, self._timeout = f"{host}:{port}", timeout
         self._pyrpl = kind.__new__(kind)  # in two steps, so that a login that hangs can be closed from outside
+        patience = _LOGIN_TIMEOUTS * timeout
+
+        def log_in() -> str:
+            address = socket.gethostbyname(host)  # a board also has IPv6 addresses, on which pyrpl's server is deaf
+            self._pyrpl.__init__(address, user, password, timeout=patience, sshport=port, shell=False)
+            transport = self._transport()
+            self._pyrpl.password = transport.auth_handler.password = None
+            transport.set_keepalive(30)  # the server ends with this connection, which is otherwise idle for hours
+            transport.sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            self._finish("true")  # waits for the session
+            return address
+
         try:
-            self._within(
-                2 * timeout,
-                lambda: self._pyrpl.__init__(host, user, password, timeout=2 * timeout, sshport=port, shell=False),
-            )
+            self.address = self._within(patience, log_in)
         finally:
             self._pyrpl.password = None
-        transport = self._transport()
-        transport.auth_handler.password = None
-        transport.set_keepalive(30)  # the server ends with this connection, which is otherwise idle for hours
-        transport.sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self.address: str = transport.getpeername()[0]
 
     def run(self, command: str, seconds: float = 0) -> Reply:
         """`seconds` is how long the command itself may take."""
+        return self._within(self._timeout + seconds, lambda: self._finish(command))
 
-        def work() -> Reply:
-            with self._open(command, terminal=False) as channel:
-                text = channel.makefile("rb").read(1 << 16).decode(errors="replace")
-                status = channel.recv_exit_status()
-            if status < 0 and not self._transport().is_active():
-                raise ConnectionError("the board closed the connection")
-            return Reply(status, text.strip())
-
-        return self._within(self._timeout + seconds, work)
+    def ask(self, command: str) -> str:
+        """A command's one line, without any warnings of the shell before it; or "" if it fails."""
+        status, text = self.run(command)
+        return "" if status else text.rpartition("\n")[2].strip()
 
     def succeeds(self, command: str) -> bool:
         return self.run(command).status == 0
@@ -77,15 +79,19 @@ class Shell:
         return text
 
     def start(self, command: str) -> Any:
-        """The channel of a command that keeps running. It has a terminal, so that it ends when this login does."""
-        return self._within(self._timeout, lambda: self._open(command, terminal=True))
+        """The channel of a command that keeps running. It has a terminal, so that it ends when this login does.
+
+        The shell outlives it, to turn a signal into an exit status: paramiko drops SSH's own report of one.
+        """
+        return self._within(self._timeout, lambda: self._open(f"{command}; exit $?", terminal=True))
 
     def upload(self, content: bytes, path: str) -> None:
         """Copy to the board, and check what arrived."""
-        self._pyrpl.scp.socket_timeout = self._timeout
+        self.require(f"mkdir -p {shlex.quote(posixpath.dirname(path))}")
         seconds = len(content) / _SLOWEST_UPLOAD
+        self._pyrpl.scp.socket_timeout = self._timeout + seconds  # the last reply waits for all that is buffered
         self._within(self._timeout + seconds, lambda: self._pyrpl.scp.putfo(io.BytesIO(content), path, mode="0755"))
-        if not self.require(f"sha256sum {shlex.quote(path)}", seconds).startswith(hashlib.sha256(content).hexdigest()):
+        if hashlib.sha256(content).hexdigest() not in self.require(f"sha256sum {shlex.quote(path)}", seconds):
             raise DeviceError(f"{path} arrived damaged on {self.name}; restart the board and try again")
 
     def close(self) -> None:
@@ -94,6 +100,14 @@ class Shell:
 
     def _transport(self) -> Any:
         return self._pyrpl.ssh.get_transport() if hasattr(self._pyrpl, "ssh") else None
+
+    def _finish(self, command: str) -> Reply:
+        with self._open(command, terminal=False) as channel:
+            text = channel.makefile("rb").read(1 << 16).decode(errors="replace")
+            status = channel.recv_exit_status()
+            if status < 0 and not channel.get_transport().is_active():
+                raise ConnectionError("the board closed the connection")
+        return Reply(status, text.strip())
 
     def _open(self, command: str, terminal: bool) -> Any:
         if (transport := self._transport()) is None:
@@ -127,6 +141,8 @@ class Shell:
         except AuthenticationException:
             cause, fix = "the login was refused", f"check redpitaya.user, and set {PASSWORD_VARIABLE} to its password"
         except (OSError, EOFError, UnicodeError, SSHException, SCPException) as error:
+            if isinstance(error, SCPException) and "scp:" in str(error):
+                fix = "make room on the board's SD card, or restart the board"
             cause = (getattr(error, "strerror", None) or str(error)).strip() or "the board closed the connection"
         self.close()
         raise LinkError(f"SSH to the Red Pitaya at {self.name} failed ({cause[:120]}); {fix}")

@@ -13,6 +13,7 @@ from ...gateware.registers import BASE, REGION_BYTES, Words
 from ...hardware.redpitaya import image as images
 
 _BUS = range(0x4000_0000, 0x8000_0000)
+_STREAMING_BUS = range(0x4000_0000, 0x4040_0000)
 _MOST_CLOCKS = 1 << 17  # in one go, so that other threads get their turn
 
 
@@ -53,6 +54,7 @@ class Time:
 class Holding(StrEnum):
     NOTHING = "nothing"
     FOREIGN = "foreign"  # the vendor's image, or pyrpl's
+    STREAMING = "streaming"  # the vendor's image for that, whose bus ends before our addresses
     OURS = "ours"
 
 
@@ -105,7 +107,7 @@ class Fpga:
 
     def _answers(self, address: int) -> bool:
         """Whether our registers are at this address."""
-        if address not in _BUS or address % 4:
+        if address not in (_STREAMING_BUS if self.holding == Holding.STREAMING else _BUS) or address % 4:
             raise BusError
         self.frozen |= self.holding == Holding.NOTHING
         return self.holding == Holding.OURS and address // REGION_BYTES == BASE // REGION_BYTES

@@ -19,10 +19,16 @@ from ...hardware.redpitaya.shell import Reply
 from .fpga import Fpga, Holding, Time, virtual_image
 from .monitor import Faults, MonitorServer, bound_socket
 
-# Each release, and the file that its overlay.sh loads whatever path it is given.
-RELEASES = {"1.04": None, "2.00": None, "2.07": "/opt/pyrpl/fpga.bit.bin", "3.00": "/opt/pyrpl/fpga.bin"}
+# Each release: the version of its Linux image, and the file that its overlay.sh loads whatever path it is given.
+RELEASES = {
+    "1.04": ("1.07", None),
+    "2.00": ("2.05", None),
+    "2.07": ("2.07", "/opt/pyrpl/fpga.bit.bin"),
+    "3.00": ("3.00", "/opt/pyrpl/fpga.bin"),
+}
 _HARD_FLOAT, _SOFT_FLOAT = "/lib/ld-linux-armhf.so.3", "/lib/ld-linux.so.3"
 _TOOLS, _MARKER = "/opt/redpitaya/bin", "/tmp/loaded_fpga.inf"
+_PROGRAMS = "cat cd echo fw_printenv killall ls mkdir pidof readelf rm sha256sum systemctl test"
 _DONE = Reply(0, "")
 
 
@@ -35,35 +41,36 @@ class Linux:
     """`port` is a free one that is held for the monitor server, unless the caller names it.
 
     Attributes:
+        model: the name in the EEPROM.
+        programs: by the word that runs each.
         history: the latest command lines.
-        web_server, leds: whether they are on.
+        services: those that run. The SCPI server is among them, as when a user has switched it on.
+        leds: whether they are on.
     """
 
     def __init__(self, release: str, model: str, fpga: Fpga, time: Time, faults: Faults, port: int = 0) -> None:
         if release not in RELEASES:
             raise InputError(f"no virtual board has OS {release[:20]}; choose one of {', '.join(RELEASES)}")
-        self.release, self.web_server, self.leds = release, True, True
+        self.release, self.services, self.leds = release, {"redpitaya_nginx", "redpitaya_scpi"}, True
         self.history: deque[str] = deque(maxlen=1000)
         self.files = {
-            "/root/.version": release.encode(),
+            "/root/.version": RELEASES[release][0].encode(),
             "/sys/devices/soc0/soc_id": b"%#x" % (IDCODES[fpga.chip] >> 12 & 0x1F),
             _HARD_FLOAT: b"",
         }
         self.folders = {"/", "/tmp", "/root", "/opt"}
-        self._model, self._fpga, self._time, self._faults = model, fpga, time, faults
+        self.model, self._fpga, self._time, self._faults = model, fpga, time, faults
         self._processes: dict[int, Process] = {}
-        self._pids, self._folder = itertools.count(1000), "/root"
+        self._pids, self._folder, self._last_load = itertools.count(1000), "/root", b"operating"
         self._held = bound_socket(port)
         self.port: int = self._held.getsockname()[1]
-        self._programs: dict[str, Callable[..., Reply]] = {
-            **{name: getattr(self, f"_{name}") for name in ("cat", "cd", "echo", "killall", "ls", "mkdir", "pidof")},
-            **{name: getattr(self, f"_{name}") for name in ("readelf", "rm", "sha256sum", "systemctl", "test")},
-            **dict.fromkeys(("rw", "ro", "chmod", "nginx", "dmesg"), lambda *_: _DONE),
+        self.programs: dict[str, Callable[..., Reply]] = {
+            **{name: getattr(self, f"_{name}") for name in _PROGRAMS.split()},
+            **dict.fromkeys(("rw", "ro", "chmod", "nginx", "dmesg", "true"), lambda *_: _DONE),
+            f"{_TOOLS}/led_control": self._led_control,
         }
         if release != "1.04":
-            self._programs |= {f"{_TOOLS}/{name}": getattr(self, f"_{name}") for name in ("fpgautil", "led_control")}
-            self._programs[f"{_TOOLS}/monitor"] = lambda *_: Reply(0, self._model)
-            self._programs["/opt/redpitaya/sbin/overlay.sh"] = self._overlay
+            self.programs |= {f"{_TOOLS}/fpgautil": self._fpgautil, "/opt/redpitaya/sbin/overlay.sh": self._overlay}
 
     @property
     def frozen(self) -> bool:
@@ -87,10 +94,10 @@ class Linux:
             return self._redirect(words[:-2], self._path(words[-1]))
         if self._path(words[0]) in self.files:
             return self._execute(self._path(words[0]), words[1:])
-        if words[0] not in self._programs:
+        if words[0] not in self.programs:
             return Reply(127, f"-bash: {words[0]}: {'No such file or directory' if '/' in words[0] else 'not found'}")
         try:
-            return self._programs[words[0]](*words[1:])
+            return self.programs[words[0]](*words[1:])
         except TypeError:
             return Reply(2, f"{words[0]}: invalid arguments")
 
@@ -106,7 +113,7 @@ class Linux:
 
     def open_web_application(self) -> None:
         """As when someone clicks on the oscilloscope in the board's web page."""
-        if self.web_server:
+        if "redpitaya_nginx" in self.services:
             self._fpga.load(virtual_image(self._fpga.chip, None))
 
     def close(self) -> None:
@@ -122,7 +129,7 @@ class Linux:
         if self.release == "1.04":
             live = {"/sys/class/xdevcfg/xdevcfg/device/prog_done": b"%d" % loaded}
         else:
-            live = {"/sys/class/fpga_manager/fpga0/state": b"operating" if loaded else b"write error"}
+            live = {"/sys/class/fpga_manager/fpga0/state": self._last_load if loaded else b"write error"}
         for pid, process in self.servers.items():
             live[f"/proc/{pid}/status"] = b"voluntary_ctxt_switches:\t%d\n" % process.server.requests
         return (self.files | live).get(self._path(name))
@@ -137,7 +144,11 @@ class Linux:
             return Reply(1, f"-bash: {target}: {problem}")
         return _DONE
 
-    def _program(self, content: bytes) -> bool:
+    def _program(self, content: bytes | None) -> bool:
+        """Without a file, the FPGA keeps its image, but the manager's state stays an error until the next load."""
+        self._last_load = b"firmware request error" if content is None else b"operating"
+        if content is None:
+            return False
         self._fpga.frozen |= bool(self.servers)  # the worst case: a server is on the bus while the FPGA is blank
         return self._fpga.load(content)
 
@@ -190,7 +201,7 @@ class Linux:
         return _DONE
 
     def _test(self, _option: str, name: str) -> Reply:
-        found = name in self._programs or name in self.files or (name, self.release) == ("/dev/xdevcfg", "1.04")
+        found = name in self.programs or name in self.files or (name, self.release) == ("/dev/xdevcfg", "1.04")
         return Reply(int(not found), "")
 
     def _sha256sum(self, name: str) -> Reply:
@@ -216,27 +227,26 @@ class Linux:
             process.server.kill()
         return _DONE if found else Reply(1, f"{name}: no process found")
 
-    def _systemctl(self, action: str, service: str) -> Reply:
-        if service == "redpitaya_nginx":
-            self.web_server = action != "stop"
+    def _systemctl(self, action: str, *services: str) -> Reply:
+        self.services = self.services.difference(services) if action == "stop" else self.services.union(services)
         return _DONE
+
+    def _fw_printenv(self, name: str) -> Reply:
+        return Reply(0, f"hw_rev={self.model}") if name == "hw_rev" else Reply(1, f'## Error: "{name}" not defined')
 
     def _led_control(self, *options: str) -> Reply:
         self.leds = "-e=Off" not in options
         return _DONE
 
     def _fpgautil(self, _option: str, name: str) -> Reply:
-        """Its exit status is taken to say nothing, which is the worst case."""
-        content = self._content(name)
-        if content is not None and self._program(content):
+        """Its exit status says nothing."""
+        if self._program(self._content(name)):
             return Reply(0, "BIN FILE loaded through FPGA manager successfully")
         return Reply(0, "BIN FILE loading through FPGA manager failed")
 
     def _overlay(self, project: str, *_ignored: str) -> Reply:
-        fixed = RELEASES[self.release]
-        content = self._content(fixed) if fixed else virtual_image(self._fpga.chip, None)
-        if content is not None:
-            self._program(content)
+        fixed = RELEASES[self.release][1]
+        self._program(self._content(fixed) if fixed else virtual_image(self._fpga.chip, None))
         self.files |= {_MARKER: f"{project}_{fixed}".encode(), "/tmp/update_fpga.txt": b""}
         return _DONE
 

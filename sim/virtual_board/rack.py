@@ -19,6 +19,7 @@ from ...gateware.registers import Words
 from ...hardware.redpitaya.analog import emulator_wiring, wiring_of
 from ...hardware.redpitaya.board import Board
 from ...hardware.redpitaya.image import IDCODES, parse_image
+from ...hardware.redpitaya.pyrpl_import import import_pyrpl
 from .board import VirtualBoard
 from .fpga import Time, virtual_image
 
@@ -26,7 +27,7 @@ _SLICE, _RTL_SLICE = 1e-3, 2e-5  # simulated seconds; a request waits for the en
 _PATIENCE = 60.0  # real seconds for a request, during which the logic has to be simulated
 
 
-class VirtualRack:
+class VirtualBoards:
     """Time passes only while a link carries data and in `sleep`, so a run repeats exactly; or see `run_freely`.
 
     Behind the registers is the twin, or with `rtl` the gateware itself. `ports` are the first board's, for SSH and
@@ -42,6 +43,7 @@ class VirtualRack:
     ) -> None:
         if (chip := options.get("chip", "xc7z010")) not in IDCODES:
             raise InputError(f"no virtual board has the chip {chip[:20]}; choose {' or '.join(IDCODES)}")
+        import_pyrpl()  # says what to install, if the extra is missing
         self.logic = (RtlRack if rtl else TwinRack)(boards, states)
         self.logic.run(1)  # compiles now, and not within a request
         self.image = parse_image(virtual_image(chip, build_hash(states, True)), "the virtual image")

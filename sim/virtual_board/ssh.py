@@ -21,6 +21,8 @@ from .monitor import MonitorServer, bound_socket
 _PROMPT = "root@rp-virtual:~# "  # pyrpl takes the letters "sh" anywhere in a reply for a failure
 _MOST_BYTES = 32 << 20
 _POLL_SECONDS = 0.02
+_KEEP_SHELL = "; exit $?"  # otherwise bash becomes its one command, and a signal leaves no exit status
+_SIGNALS = {"Bus error": 7, "Killed": 9, "Segmentation fault": 11, "Terminated": 15}
 _LOG = logging.getLogger("levitangle.virtual_board.ssh")
 _LOG.addHandler(logging.NullHandler())
 
@@ -116,7 +118,8 @@ class _Session:
             status = self._converse() if command is None else self._command(command)
             while self._linux.frozen and not self._channel.closed:
                 self._typed()
-            self._channel.send_exit_status(status)
+            if status >= 0:
+                self._channel.send_exit_status(status)
             self._channel.close()
         if self._foreground and self._terminal:
             self._foreground.kill()  # the hang-up
@@ -126,12 +129,15 @@ class _Session:
             return 1
         if line.startswith("scp "):
             return self._receive(shlex.split(line)[-1])
-        result = self._linux.run(line)
+        result = self._linux.run(line.removesuffix(_KEEP_SHELL))
         if isinstance(result, MonitorServer):
             self._foreground = result
             while result.is_alive() and not self._channel.closed:
                 result.join(_POLL_SECONDS)
-            result = Reply(255, result.farewell)
+            signal = _SIGNALS.get(result.farewell)
+            if signal and not line.endswith(_KEEP_SHELL):
+                return -1
+            result = Reply(128 + signal if signal else 255, result.farewell)
         if result.text and not self._linux.frozen:
             self._channel.sendall(result.text.encode() + b"\n")
         return result.status

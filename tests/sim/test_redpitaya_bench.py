@@ -13,9 +13,10 @@ from levitangle.hardware import Supervisor
 from levitangle.hardware.redpitaya import RedPitaya
 from levitangle.sim.bench import Fault, Setup
 from levitangle.sim.redpitaya_bench import emulated_rig, virtual_rig
-from levitangle.sim.virtual_board import VirtualRack
+from levitangle.sim.virtual_board import VirtualBoards
 
 HIL = "hil", "paper-attractive", "--backend", "redpitaya", "--virtual", "--json"
+GEN_2 = "STEM_125-14_v2.0"
 AWKWARD = [
     "redpitaya.reference=external",
     "redpitaya.drive_lag=1.5 us",
@@ -80,7 +81,7 @@ def short_acceptance(rack, settings, seconds):
 
 
 def test_two_boards_over_cables():
-    with VirtualRack(2) as rack:
+    with VirtualBoards(2, model=GEN_2) as rack:
         short_acceptance(rack, AWKWARD, 0.05)
         for k in (0, 1):
             with RedPitaya(rack.connect(k), route=None, sleep=rack.sleep) as device:
@@ -89,9 +90,9 @@ def test_two_boards_over_cables():
 
 def test_a_lab_file_names_the_second_board(tmp_path, monkeypatch):
     monkeypatch.delenv("REDPITAYA_PASSWORD", raising=False)
-    with VirtualRack(2) as rack:
+    with VirtualBoards(2) as rack:
         (tmp_path / "ours.bin").write_bytes(rack.image.content)
-        keys = {"redpitaya.image": str(tmp_path / "ours.bin")}
+        keys = {"redpitaya.image": str(tmp_path / "ours.bin"), "redpitaya.timeout": "60 s"}
         for prefix, board in zip(("", "emulator_"), rack.boards, strict=True):
             keys |= {f"redpitaya.{prefix}{key}": getattr(board.address, key) for key in ("host", "ssh_port", "port")}
         with emulated_rig(load_lab("paper-attractive", keys)):
@@ -104,7 +105,7 @@ def test_the_rtl(monkeypatch):
     monkeypatch.setattr("levitangle.sim.virtual_board.monitor.REQUEST_SECONDS", 5e-6)
     monkeypatch.setattr("levitangle.sim.virtual_board.monitor.BYTES_PER_SECOND", 1e9)
     try:
-        rack = VirtualRack(rtl=True)
+        rack = VirtualBoards(rtl=True, model=GEN_2)
     except LevitangleError as error:
         if "pip install" not in str(error) and "compiler" not in str(error):
             raise
@@ -115,7 +116,7 @@ def test_the_rtl(monkeypatch):
 
 def test_a_self_test_gives_the_outputs_their_own_levels_back():
     lab = load_lab("paper-attractive")
-    with VirtualRack() as rack:
+    with VirtualBoards() as rack:
         with virtual_rig(lab, rack):
             pass
         core = View(rack.boards[0].fpga, CORE)

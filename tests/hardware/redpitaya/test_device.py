@@ -8,6 +8,7 @@ import pytest
 from levitangle.controller import design, load_lab
 from levitangle.controller.errors import InputError, LevitangleError
 from levitangle.controller.interlock import Cause, Mode
+from levitangle.controller.lab.load import parse_lab
 from levitangle.gateware.board.rack import Cable
 from levitangle.gateware.board.registers import Route
 from levitangle.gateware.core.formats import Table
@@ -17,23 +18,24 @@ from levitangle.hardware.device import DeviceError, Probe, tag_of
 from levitangle.hardware.redpitaya import RedPitaya, measure_loopback
 from levitangle.sim.bench import Setup
 from levitangle.sim.redpitaya_bench import NOMINAL, virtual_rig
-from levitangle.sim.virtual_board import LinkFault, VirtualRack
+from levitangle.sim.virtual_board import LinkFault, VirtualBoards
 from support.designs import designed
 from support.device_suite import DeviceSuite
 
 PRESET = "paper-attractive"
+GEN_1, GEN_2 = "STEM_125-14_v1.1", "STEM_125-14_v2.0"
 
 
 class TestRedPitaya(DeviceSuite):
     @pytest.fixture
     def rig(self):
-        with VirtualRack() as rack, virtual_rig(self.lab(), rack) as rig:
+        with VirtualBoards() as rack, virtual_rig(self.lab(), rack) as rig:
             yield rig
 
 
 @pytest.fixture
 def rack():
-    with VirtualRack() as rack:
+    with VirtualBoards() as rack:
         yield rack
 
 
@@ -81,6 +83,18 @@ def test_a_new_host_may_retune_but_not_change_what_the_fallback_rests_on(rack, e
         assert again.core.registers.read(*again.fixed.settings) == again.fixed.settings
 
 
+def test_a_retuning_waits_for_the_end_of_a_long_period(rack):
+    board = load_lab("slow-trap").text.partition("[converters]")[0].replace('"10 V"', '"1 V"').replace("bandwidth", "#")
+    slow, fast = (design(parse_lab(board, "slow", {"coupling.frequency": f"{n} Omega0"})) for n in (0.3, 5))
+    with attach(rack) as device:
+        device.load(slow)
+        device.core.registers["ignored"] = 0x3FF  # there are no particles
+        device.core.command(Table.A, force=True)
+        device.wait(1e-3)
+        device.load(fast)
+        assert device.core.status().live == Table.B
+
+
 def test_a_table_that_reads_back_wrongly_never_goes_live(rack, entangling):
     rack.boards[0].break_link(LinkFault.CORRUPTED)
     with pytest.raises(LevitangleError, match="reads back wrongly"):
@@ -106,6 +120,8 @@ def test_a_self_test_that_was_killed_is_not_taken_for_particles(rack, entangling
     entangling.close()
     with attach(rack) as device:
         assert (device.route, device.status().state) == (Route.CONTROLLER, "idle")
+        with pytest.raises(InputError, match="no tables"):  # the test's must not reach real particles
+            device.cool()
 
 
 def test_a_self_test_never_cuts_off_a_running_controller(rack):
@@ -151,6 +167,7 @@ def test_outputs_start_at_zero_volts(rack):
 def test_volts_follow_the_jumpers_the_load_and_the_calibration(rack, keys, inputs, outputs):
     """Against codes on the pins; `inputs` and `outputs` are the volts of 8192 codes."""
     keys = [f"redpitaya.{key}" for key in (*keys, "output_offset=10 mV")]
+    rack.boards[0].linux.model = GEN_2 if "redpitaya.generation=2" in keys else GEN_1
     rack.logic.connect(0, 0, Cable(gain=np.zeros((2, 2)), offset=(1024, -512)))
     with attach(rack) as device:
         device.load(design(device.fit(load_lab(PRESET, keys))))
@@ -176,9 +193,12 @@ def test_a_lab_that_does_not_suit_the_board_is_refused(rack, keys, problem):
         device.fit(load_lab(PRESET, keys))
 
 
-def test_a_gen_2_board_is_not_run_as_gen_1():
-    with VirtualRack(model="z10_125_v2") as rack, attach(rack) as device, pytest.raises(InputError, match="Gen 2"):
-        device.fit(load_lab(PRESET))
+@pytest.mark.parametrize(("model", "wrong"), [(GEN_1, 2), (GEN_2, 1)])
+def test_the_generation_must_be_the_boards_own(model, wrong):
+    with VirtualBoards(model=model) as rack, attach(rack) as device:
+        device.fit(load_lab(PRESET))  # as for a self-test, whose lab need not name one
+        with pytest.raises(InputError, match=f"is a {model}; set {3 - wrong}"):
+            device.fit(load_lab(PRESET, [f"redpitaya.generation={wrong}"]))
 
 
 def test_the_loopback_finds_the_cables_delay_gain_and_offset(rack):

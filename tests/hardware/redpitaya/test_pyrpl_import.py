@@ -21,6 +21,7 @@ def process():
 assert "pyrpl" not in sys.modules and "paramiko" not in sys.modules
 before = process()
 import_pyrpl().APP.processEvents()
+assert not [name for name in os.listdir(os.environ["TMPDIR"]) if "pyrpl" in name]  # so a kill leaves none either
 assert process() == before and get_ipython is ZMQInteractiveShell
 with warnings.catch_warnings(record=True):
     np.array([1j]).astype(float)
@@ -43,5 +44,5 @@ def test_a_missing_extra_gets_one_line(monkeypatch):
     from levitangle.hardware.redpitaya import pyrpl_import
 
     monkeypatch.setitem(sys.modules, "pyrpl", None)
-    with pytest.raises(LevitangleError, match=r'needs pyrpl; run `pip install ".\[redpitaya\]"`'):
+    with pytest.raises(LevitangleError, match=r"needs the extra \[redpitaya\]; run pip install"):
         pyrpl_import.import_pyrpl.__wrapped__()

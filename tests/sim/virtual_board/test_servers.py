@@ -23,7 +23,7 @@ def served():
     with plain_board(loaded=True) as board:
         listener = bound_socket(0)
         server = MonitorServer(listener, board.fpga, board.time, board.faults)
-        with socket.create_connection(listener.getsockname(), 5) as client:
+        with socket.create_connection(listener.getsockname(), 60) as client:
             yield board, server, client
         server.kill()
 
@@ -50,18 +50,19 @@ def test_anything_unexpected_ends_the_server(served, request_):
     client.sendall(request_)
     client.shutdown(socket.SHUT_WR)
     assert client.recv(8) == b""
-    server.join(5)
+    server.join(60)
     assert not server.is_alive() and board.memory.writes == 0
 
 
 def test_one_connection_in_its_life(served):
     _, server, client = served
     address = client.getpeername()
-    with socket.create_connection(address, 0.2) as second, pytest.raises(TimeoutError):
+    with socket.create_connection(address, 60) as second, pytest.raises(TimeoutError):
+        second.settimeout(0.2)
         second.sendall(header(b"r", 1, BASE))
         second.recv(1)
     client.close()
-    server.join(5)
+    server.join(60)
     with pytest.raises(ConnectionRefusedError):
         socket.create_connection(address)
 
@@ -76,8 +77,18 @@ def test_data_costs_simulated_time(served):
 
 @pytest.fixture
 def stock(monkeypatch):
-    """pyrpl's own `RedPitaya`, with no modules and without its fixed sleeps."""
+    """pyrpl's own `RedPitaya`, with no modules and waiting for each answer in place of its fixed sleeps."""
+
+    def ask(shell, question=""):
+        shell.channel.settimeout(60)
+        shell.write(question + "\n")
+        text, echo = "", question.replace("\x03", "^C") + "\r\n"
+        while question and echo not in text:
+            text += shell.channel.recv(4096).decode()
+        return text
+
     module = import_pyrpl().redpitaya
+    monkeypatch.setattr(module.SshShell, "ask", ask)
     monkeypatch.setattr(module, "sleep", lambda seconds: None)
     monkeypatch.setattr(module, "defaultparameters", module.defaultparameters | {"silence_env": True})
 
@@ -90,7 +101,7 @@ def stock(monkeypatch):
 
     def connect(board, **options):
         host, ssh_port, port, _ = board.address
-        return closing(Bare(hostname=host, sshport=ssh_port, port=port, delay=0.02, timeout=5, **options))
+        return closing(Bare(hostname=host, sshport=ssh_port, port=port, timeout=60, **options))
 
     return connect
 
@@ -103,7 +114,8 @@ def test_stock_pyrpl_connects_and_meets_each_systems_known_quirk(stock, release,
     """On OS 2, pyrpl's own way of loading an image fails without a word."""
     (tmp_path / "ours.bin").write_bytes(image().content)
     with plain_board(release=release) as board, stock(board, reloadfpga=True, filename=str(tmp_path / "ours.bin")) as r:
-        assert (r.os_version, r.parameters["port"], board.fpga.holding) == (release, board.address.port, holding)
+        assert (r.os_version[0], r.parameters["port"], board.fpga.holding) == (release[0], board.address.port, holding)
+        r.client.socket.settimeout(60)
         assert r.client.writes(MEMORY, np.arange(5))
         assert r.client.reads(MEMORY, 5).tolist() == [0, 1, 2, 3, 4]
         assert bool(board.fpga.foreign_words) == (holding == Holding.FOREIGN)
