@@ -21,7 +21,7 @@ from ..hardware.supervisor import Supervisor
 from .bench import Bench
 from .run import Run, run_warnings, schedule
 
-_MOST_BLOCKS = 32  # for the error bars; each costs a transfer
+_FEWEST_BLOCKS, _MOST_BLOCKS = 8, 32  # for the error bars; each costs a transfer
 _LONGEST_BLOCK = 1.0  # s, between readings of the moments
 
 
@@ -67,11 +67,13 @@ def run_device(
 ) -> DeviceRun:
     """Entangle under `tables`, which the device already has, for `duration` seconds after settling.
 
+    A link that is too slow for all the blocks gets fewer, and the run lasts longer only if even the fewest need it.
     After a trip, a failure or an interrupt, the record is kept as far as it got.
     """
     samples, settling, blocks = schedule(tables, duration)
     h, blocks = tables.sample_time, min(blocks, _MOST_BLOCKS)
     readings = blocks * math.ceil(samples * h / blocks / _LONGEST_BLOCK)
+    fewest = min(blocks, _FEWEST_BLOCKS) * readings // blocks
     length = burst_length(supervisor, h, samples * h / readings)
     sums, stopped = _Sums(tables, blocks, readings, length), None
 
@@ -96,12 +98,14 @@ def run_device(
                             for stretch in unbroken(piece):
                                 writer.add_burst(stretch)
                 if progress is not None:
-                    progress(sums.readings / readings)
+                    progress(min(sums.samples / samples, sums.readings / fewest, 1))
+                if sums.samples >= samples and sums.readings >= fewest:
+                    break
         except (LevitangleError, KeyboardInterrupt) as error:
             stopped = error
     if stopped is not None:
         raise stopped
-    return sums.result()
+    return sums.result(samples)
 
 
 def _true_moments(supervisor: Supervisor, bench: Bench | None) -> Array | None:
@@ -113,7 +117,7 @@ class _Sums:
     """Folds any number of readings into a fixed number of blocks, so that memory stays flat."""
 
     def __init__(self, tables: GainTables, blocks: int, readings: int, length: int) -> None:
-        self._tables, self._per_block, self.readings = tables, readings // blocks, 0
+        self._tables, self._per_block, self.readings, self.samples = tables, readings // blocks, 0, 0
         self._estimated, self._true = list[Array](), list[Array]()
         self._output_power, self._bursts, self._clipped = np.zeros((4 * blocks, 3)), 0, np.zeros(2)
         self._spectra = SpectrumAverage(tables.sample_time, tables.omega0 / (2 * math.pi), 8 * length)
@@ -124,6 +128,7 @@ class _Sums:
             if new is not None:
                 kept.append(kept.pop() + new if self.readings % self._per_block else new)
         self.readings += 1
+        self.samples += int(moments.count.sum())
 
     def add_burst(self, burst: Burst) -> None:
         signals, volts = self._tables.signals, np.nan_to_num(burst.photocurrent)
@@ -135,15 +140,17 @@ class _Sums:
         self._spectra.add(np.hstack([volts, burst.output], dtype=float))
         self._bursts += 1
 
-    def result(self) -> DeviceRun:
-        estimated = np.array(self._estimated)
-        samples, (over_range, clipped) = int(estimated[:, :, 0, 0].sum()), self._clipped / self._bursts
+    def result(self, asked: int) -> DeviceRun:
+        duration, (over_range, clipped) = self.samples * self._tables.sample_time, self._clipped / self._bursts
+        warnings = list(run_warnings(self._tables, self.samples, over_range, clipped))
+        if self.samples > 1.25 * asked:
+            warnings.append(f"this run lasted {duration:.2g} s, since reading the device for its error bars takes that")
         return DeviceRun(
             tables=self._tables,
-            duration=samples * self._tables.sample_time,
-            estimated=estimated,
+            duration=duration,
+            estimated=np.array(self._estimated),
             true=np.array(self._true) if self._true else None,
             output_power=self._output_power[: self._bursts],
             spectra=self._spectra.result(),
-            warnings=tuple(run_warnings(self._tables, samples, over_range, clipped)),
+            warnings=tuple(warnings),
         )

@@ -8,11 +8,16 @@ from pathlib import Path
 import pytest
 
 from levitangle.analysis.record import load_record
-from levitangle.controller import load_lab
+from levitangle.controller import design, load_lab
+from levitangle.gateware.core.driver import Driver
+from levitangle.hardware import Supervisor
+from levitangle.hardware.redpitaya import RedPitaya, open_redpitaya
+from levitangle.hardware.redpitaya.opening import drive_warnings
 from levitangle.sim.redpitaya_bench import add_particles
-from levitangle.sim.virtual_board import VirtualRack
+from levitangle.sim.virtual_board import VirtualBoards
+from levitangle.sim.virtual_board.fpga import virtual_image
 
-BOARD = 'generation = 1\njumpers = "LV"\nload = "50 Ohm"\n'
+BOARD = 'generation = 1\njumpers = "LV"\nload = "50 Ohm"\ntimeout = "60 s"\n'
 
 
 def write_lab(ssh_port, port, keys=BOARD):
@@ -22,13 +27,14 @@ def write_lab(ssh_port, port, keys=BOARD):
 
 def test_run_is_all_that_a_lab_needs(command, monkeypatch):
     monkeypatch.setenv("REDPITAYA_PASSWORD", "s3cret-pw")
-    with VirtualRack(2, password="s3cret-pw") as rack:
+    with VirtualBoards(2, password="s3cret-pw") as rack:
         write_lab(*rack.boards[0].address[1:3])
         Path("ours.bin").write_bytes(rack.image.content)
         particles = add_particles(rack, load_lab("lab.toml"))
         run = command("run", "lab.toml", "--backend", "redpitaya", "--duration", "10 ms", "--out", "out", "--json")
         assert run.status == 0 and "outputs may jump" in run.err and "measured" not in run.json
         assert load_record("out/record.h5").backend == "redpitaya"
+        assert len(load_record("out/record.h5").moments.count) == 8 and "this run lasted" in run.err  # the fewest
         assert not any(b"s3cret" in path.read_bytes() for path in Path("out").iterdir())
         assert "s3cret" not in run.out + run.err
 
@@ -42,6 +48,48 @@ def test_run_is_all_that_a_lab_needs(command, monkeypatch):
         assert command("redpitaya", "load", "lab.toml", "--force", "--json").json["tables"] == "none"
 
 
+def test_a_board_left_entangling_is_parked_for_other_tables_and_released_without_an_image(command, monkeypatch):
+    monkeypatch.delenv("REDPITAYA_PASSWORD", raising=False)
+    with VirtualBoards(2) as rack:
+        write_lab(*rack.boards[0].address[1:3])
+        Path("ours.bin").write_bytes(rack.image.content)
+        release, fpga = ("release", "lab.toml", "--backend", "redpitaya", "--json"), rack.boards[0].fpga
+        assert "does not run levitangle's image" in command(*release).err and fpga.loads == 0
+
+        with open_redpitaya(load_lab("lab.toml"), warn=lambda _: None) as device:
+            device.load(design(load_lab("lab.toml")))
+            add_particles(rack, load_lab("lab.toml"))
+            Supervisor(device).entangle()  # outside a `with`, as if its host were killed
+        found = []
+
+        def look(*_):
+            found.append(Driver(fpga).status().mode.name)
+            raise KeyboardInterrupt
+
+        monkeypatch.setattr(RedPitaya, "_load", look)
+        outcome = command("run", "lab.toml", "--backend", "redpitaya", "--set", "regulator.effort=10")
+        assert found == ["COOLING"] and "keeps its cooling gains" in outcome.err
+
+        Path("ours.bin").write_bytes(virtual_image("xc7z010", 1))  # which any other command would load when idle
+        assert [command(*release).json["was"] for _ in range(2)] == ["cooling", "idle"] and fpga.loads == 1
+
+
+def test_two_modulations_get_a_warning(command, monkeypatch):
+    def stop(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("levitangle.hardware.redpitaya.opening.board_of", stop)
+    monkeypatch.setattr("levitangle.cli.redpitaya._virtual_rack", stop)
+    write_lab(1, 1)
+    Path("ours.bin").write_bytes(virtual_image("xc7z010", 1))
+    pumped = "trap_modulation.amplitude=0.01 Omega0", "trap_modulation.ratio=1"
+    for virtual in ([], ["--virtual"]):
+        outcome = command("run", "lab.toml", "--backend", "redpitaya", *virtual, *(f"--set={key}" for key in pumped))
+        assert outcome.err.count("one drive output") == 1
+    assert not drive_warnings(load_lab("lab.toml"))
+    assert not drive_warnings(load_lab("lab.toml", [*pumped, "coupling.g1=0 Omega0"]))
+
+
 def test_the_server_runs_on_its_own(command, monkeypatch):
     monkeypatch.delenv("REDPITAYA_PASSWORD", raising=False)
     arguments = ["redpitaya", "virtual", "--os", "1.04", "--chip", "xc7z020", "--write-image", "ours.bin", "--json"]
@@ -51,7 +99,7 @@ def test_the_server_runs_on_its_own(command, monkeypatch):
             write_lab(address["ssh_port"], address["port"])
             assert "does not run levitangle's image" in command("redpitaya", "status", "lab.toml").err
             report = command("redpitaya", "load", "lab.toml", "--json").json
-            assert (report["chip"], report["os"], report["state"]) == ("xc7z020", "1.04", "idle")
+            assert (report["chip"], report["linux"], report["state"]) == ("xc7z020", "1.07", "idle")
             assert command(*arguments).status == 2  # the file exists now
         finally:
             server.kill()
