@@ -37,9 +37,7 @@ class Top(wiring.Component):
     def elaborate(self, platform: Any) -> Module:
         m, pin = Module(), self._pin
         m.submodules.system = system = self.system
-        m.submodules.bridge = bridge = AxiBridge()
-        wiring.connect(m, bridge.bus, system.bus)
-        self._processor(m, bridge.axi)
+        self._processor(m)
         clocks = make_clocks(m, pin("adc_clock_p"), pin("adc_clock_n"))
 
         adc_words = [Signal(CODE_BITS, init=ZERO_VOLTS, reset_less=True, name=f"adc_word_{k}") for k in "ab"]
@@ -65,13 +63,20 @@ class Top(wiring.Component):
         m.d.comb += pin("led").eq(0)  # a changing LED moves the DACs
         return m
 
-    def _processor(self, m: Module, axi: Any) -> None:
-        """Only the general-purpose master port is used; the boot loader has set up the rest."""
-        ports = {
-            f"{'o' if member.flow == In else 'i'}_MAXIGP0{''.join(path).upper()}": signal
-            for path, member, signal in axi.signature.flatten(axi)
-        }
-        m.submodules.processor = Instance("PS7", a_DONT_TOUCH="true", i_MAXIGP0ACLK=ClockSignal(), **ports)
+    def _processor(self, m: Module) -> None:
+        """Only the two general-purpose master ports are used; the boot loader has set up the rest.
+
+        The second reads as zeros. Red Pitaya's Linux expects a temperature sensor there, and would hang on silence.
+        """
+        m.submodules.bridge, m.submodules.spare_bridge = ours, spare = AxiBridge(), AxiBridge()
+        wiring.connect(m, ours.bus, self.system.bus)
+        m.d.sync += spare.bus.ack.eq(spare.bus.wen | spare.bus.ren)
+        ports = {}
+        for name, axi in (("MAXIGP0", ours.axi), ("MAXIGP1", spare.axi)):
+            ports[f"i_{name}ACLK"] = ClockSignal()
+            for path, member, signal in axi.signature.flatten(axi):
+                ports[f"{'o' if member.flow == In else 'i'}_{name}{''.join(path).upper()}"] = signal
+        m.submodules.processor = Instance("PS7", a_DONT_TOUCH="true", **ports)
 
 
 def _double_rate(m: Module, pin: Any, clock: Any, high: Any, low: Any, reset: Any = 0, first: int = 0) -> None:

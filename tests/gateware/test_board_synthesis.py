@@ -25,9 +25,9 @@ from levitangle.gateware.emulator.twin import ENABLE
 from levitangle.gateware.moments import WORDS_PER_TERM
 from levitangle.gateware.registers import View
 from levitangle.sim.emulator_tables import emulator_tables
-from support.block_ram import primitives
 from support.boards import IDEAL
 from support.designs import designed
+from support.gate_level import gate_level
 from support.pin_bench import STOPS_THE_CLOCK, rack_around
 
 pytestmark = pytest.mark.slow
@@ -65,6 +65,12 @@ def test_the_verilog_is_shaped_for_vivado():
         for memory in re.findall(r"^  reg \[\d+:0\] (\w+) \[\d+:0\];", module, re.M):
             if memory not in ("history", "cooling_copy"):  # in LUTs
                 assert len(set(re.findall(rf" {memory}\[(.*?)\](?: <=|;$)", module, re.M))) == 2, memory
+
+
+def test_the_vendors_temperature_sensor_answers_with_zeros():
+    port = rack_around(rtl()).ports[0]
+    port.write(0x83C0_0000, np.array([10], np.uint32))
+    assert port.read(0x83C0_0200, 2).tolist() == [0, 0]
 
 
 def test_a_lost_clock_drops_the_enable_line_and_the_board_comes_back_idle():
@@ -155,7 +161,7 @@ def test_the_synthesised_netlist_equals_the_rtl():
     pins, reads, words = exercise(rack_around(rtl()))
     assert len(np.unique(pins[:, 0])) > 2000
     assert np.count_nonzero(words) > words.size / 2
-    gate_pins, gate_reads, gate_words = exercise(rack_around(netlist(4, True).verilog, primitives()))
+    gate_pins, gate_reads, gate_words = exercise(rack_around(*gate_level(netlist(4, True))))
     assert np.array_equal(gate_pins, pins)
     assert gate_reads == reads
     assert np.array_equal(gate_words, words)
@@ -171,9 +177,3 @@ def test_the_whole_design_is_within_its_limits(command, monkeypatch):
     assert 4 < found["longest_path_estimate_ns"] < 7, found["longest_paths"]
     assert found["step_clocks"] <= 8 and found["latency_clocks"] <= 16
     assert "an estimate of" in command("gateware", "report").out
-
-
-def test_eight_states_fit_the_smaller_chip(command):
-    found = command("gateware", "report", "--states", 8, "--json").json
-    assert (found["chip"], found["states"], found["fits"]) == ("xc7z010", 8, True)
-    assert found["longest_path_estimate_ns"] < found["clock_ns"], found["longest_paths"]

@@ -74,7 +74,7 @@ def test_a_missing_yosys_names_the_extra_before_any_work(monkeypatch):
     ("missing", "compiler", "message"),
     [
         ("verilator", "", r"\.\[fpga\]"),
-        ("ziglang", "", r"needs a C\+\+ compiler.*pip install ziglang.*--backend fixed"),
+        ("", "", r"needs g\+\+ or clang\+\+; run `.*install.*--backend fixed"),
         ("", "g+++", r"CXX is 'g\+\+\+'"),
     ],
 )

@@ -1,5 +1,7 @@
 """The board around the top level: processor, PLL and converters as Verilog, with the ports of `System` outside."""
 
+import re
+
 from levitangle.gateware.board.simulation import DRIVER, RtlRack
 from levitangle.gateware.verilator import cached_library
 
@@ -25,28 +27,6 @@ module bench (
     );
 endmodule
 
-module PS7 (
-    input MAXIGP0ACLK, MAXIGP0AWREADY, MAXIGP0WREADY, MAXIGP0BVALID, MAXIGP0ARREADY, MAXIGP0RVALID, MAXIGP0RLAST,
-    input [11:0] MAXIGP0BID, MAXIGP0RID, input [1:0] MAXIGP0BRESP, MAXIGP0RRESP, input [31:0] MAXIGP0RDATA,
-    output reg MAXIGP0AWVALID = 0, MAXIGP0WVALID = 0, MAXIGP0ARVALID = 0, output MAXIGP0BREADY, MAXIGP0RREADY,
-    output [11:0] MAXIGP0AWID, MAXIGP0ARID, output [31:0] MAXIGP0AWADDR, MAXIGP0ARADDR, MAXIGP0WDATA,
-    output [3:0] MAXIGP0AWLEN, MAXIGP0ARLEN, MAXIGP0WSTRB,
-    output [1:0] MAXIGP0AWSIZE, MAXIGP0ARSIZE, MAXIGP0AWBURST, MAXIGP0ARBURST
-);
-    assign {MAXIGP0AWADDR, MAXIGP0ARADDR} = {2{bench.bus__addr}};
-    assign {MAXIGP0AWID, MAXIGP0ARID} = {2{bench.bus__addr[13:2]}};
-    assign {MAXIGP0AWLEN, MAXIGP0ARLEN} = 0, {MAXIGP0AWSIZE, MAXIGP0ARSIZE} = 4'b1010;
-    assign {MAXIGP0AWBURST, MAXIGP0ARBURST} = 4'b0101, {MAXIGP0BREADY, MAXIGP0RREADY} = 2'b11;
-    assign MAXIGP0WDATA = bench.bus__wdata, MAXIGP0WSTRB = 15, bench.bus__rdata = MAXIGP0RDATA;
-    assign bench.bus__ack = MAXIGP0BVALID && MAXIGP0BID == MAXIGP0AWID && MAXIGP0BRESP == 0
-        || MAXIGP0RVALID && MAXIGP0RID == MAXIGP0ARID && MAXIGP0RRESP == 0 && MAXIGP0RLAST;
-    always @(posedge MAXIGP0ACLK) begin
-        MAXIGP0AWVALID <= bench.bus__wen || MAXIGP0AWVALID && !MAXIGP0AWREADY;
-        MAXIGP0WVALID <= bench.bus__wen || MAXIGP0WVALID && !MAXIGP0WREADY;
-        MAXIGP0ARVALID <= bench.bus__ren || MAXIGP0ARVALID && !MAXIGP0ARREADY;
-    end
-endmodule
-
 // Only the 125 MHz output is modelled. Two ADC words of STOPS_THE_CLOCK stand for a lapse of the ADC's clock:
 // the lock is lost, and as in the real PLL it comes back only after a reset.
 module PLLE2_BASE (input CLKIN1, CLKFBIN, RST, PWRDWN, output CLKOUT0, CLKOUT1, CLKOUT2, CLKFBOUT, LOCKED);
@@ -69,6 +49,33 @@ module ODDR (input C, CE, D1, D2, R, S, output reg Q);
     parameter [0:0] INIT = 0;
     initial Q = INIT;
     always @(edge C) Q <= !R && (C ? D1 : D2);
+endmodule
+"""
+# One of the processor's two master ports, with @ for its name. The top bit of the address chooses between them.
+_PORT = """
+    input @ACLK, @AWREADY, @WREADY, @BVALID, @ARREADY, @RVALID, @RLAST,
+    input [11:0] @BID, @RID, input [1:0] @BRESP, @RRESP, input [31:0] @RDATA,
+    output reg @AWVALID = 0, @WVALID = 0, @ARVALID = 0, output @BREADY, @RREADY,
+    output [11:0] @AWID, @ARID, output [31:0] @AWADDR, @ARADDR, @WDATA,
+    output [3:0] @AWLEN, @ARLEN, @WSTRB, output [1:0] @AWSIZE, @ARSIZE, @AWBURST, @ARBURST
+"""
+_MASTER = """
+    assign {@AWADDR, @ARADDR} = {2{bench.bus__addr}}, {@AWID, @ARID} = {2{bench.bus__addr[13:2]}};
+    assign {@AWLEN, @ARLEN} = 0, {@AWSIZE, @ARSIZE} = 4'b1010, {@AWBURST, @ARBURST} = 4'b0101;
+    assign {@BREADY, @RREADY} = 2'b11, @WDATA = bench.bus__wdata, @WSTRB = 15;
+    wire @done = @BVALID && @BID == @AWID && @BRESP == 0 || @RVALID && @RID == @ARID && @RRESP == 0 && @RLAST;
+    always @(posedge @ACLK) begin
+        @AWVALID <= @chosen && bench.bus__wen || @AWVALID && !@AWREADY;
+        @WVALID <= @chosen && bench.bus__wen || @WVALID && !@WREADY;
+        @ARVALID <= @chosen && bench.bus__ren || @ARVALID && !@ARREADY;
+    end
+"""
+_PORTS, _MASTERS = ([re.sub(r"@\b", f"MAXIGP{k}", text) for k in (0, 1)] for text in (_PORT, _MASTER))
+_BENCH += f"""
+module PS7 ({",".join(_PORTS)});
+    wire MAXIGP1chosen = bench.bus__addr[31], MAXIGP0chosen = !MAXIGP1chosen;
+    {"".join(_MASTERS)}
+    assign bench.bus__ack = MAXIGP0done || MAXIGP1done, bench.bus__rdata = MAXIGP1chosen ? MAXIGP1RDATA : MAXIGP0RDATA;
 endmodule
 """
 _BUFFER = "module BUFG (input I, output O);\n    assign O = I;\nendmodule\n"
