@@ -5,13 +5,16 @@ innovations' sum of squares with respect to every entry of the table costs one m
 """
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..controller.compiled import Array, kernel
+from ..controller.compiled import Array, inlined, kernel
 from ..controller.law import Gains
 from ..controller.simd import Values, add_product, read, write, zeros
+
+if TYPE_CHECKING:
+    from .record import Burst
 
 _TWO, _FOUR = (0.0, 0.0), (0.0, 0.0, 0.0, 0.0)
 _NO_TAPE = np.empty((0, 0))
@@ -21,15 +24,19 @@ class Samples(NamedTuple):
     """A burst, as the kernels take it. The two channels are interleaved."""
 
     readings: Array
-    reversed_outputs: Array  # above the bias; the last sample first, so that the two acting ones are in order
+    outputs: Array  # above the bias, and from `lead` samples earlier
     phase: Array  # from 0 to 1
 
     @classmethod
-    def of(cls, readings: np.ndarray, outputs: np.ndarray, phase: np.ndarray, lead: int) -> "Samples":
+    def of(cls, burst: "Burst", bias: Array, lead: int) -> "Samples":
         """The first `lead` samples only tell which forces are in flight. A missing second channel reads zero."""
-        both, phase = np.zeros((len(phase[lead:]), 2)), phase[lead:].astype(float)
-        both[:, : readings.shape[1]] = readings[lead:]
-        return cls(both.ravel(), outputs[::-1].astype(float).ravel(), phase - np.floor(phase))
+        phase = burst.phase[lead:].astype(float)
+        readings, outputs = np.zeros(2 * len(phase)), np.empty(2 * len(burst.phase))
+        for k, column in enumerate(burst.photocurrent.T):
+            readings[k::2] = column[lead:]
+        for k, column in enumerate(burst.output.T):
+            np.subtract(column, bias[k], out=outputs[k::2], dtype=float)
+        return cls(readings, outputs, phase - np.floor(phase))
 
 
 class BurstFilter:
@@ -85,6 +92,13 @@ def _by_columns(*tables: Array) -> Array:
     return np.ascontiguousarray(np.concatenate([table.mT.reshape(len(table), -1) for table in tables], axis=1), float)
 
 
+@inlined
+def _acting(outputs: Array, later: int, fed: float) -> Values:
+    """The starting and the ending force: the two outputs before the last `later`."""
+    c, d, a, b = read(outputs, len(outputs) - 2 * later - 4, _FOUR)
+    return fed * a, fed * b, fed * c, fed * d
+
+
 @kernel
 def _forward(
     rows: Array,
@@ -106,8 +120,7 @@ def _forward(
         position = phase[k] * len(rows)
         nearest = int(position + 0.5)
         row = rows[np.uint64(nearest & (len(rows) - 1))]
-        a, b, c, d = read(outputs, 2 * (count - k + whole), _FOUR)
-        known = (fed * a, fed * b, fed * c, fed * d) + state
+        known = _acting(outputs, count - k + whole, fed) + state
         expected = add_product(_TWO, row, 0, (fed, fed * (position - nearest)) + known)
         innovation = (fed * readings[2 * k] - expected[0], fed * readings[2 * k + 1] - expected[1])
         state = add_product(zeros(state), row, 2 * (n + 6), known + innovation)
@@ -144,8 +157,7 @@ def _backward(
         earlier = add_product(zeros(later + _TWO), transposed[index], 0, whitened + later)
         derivatives = later + earlier[-2:] + whitened
         write(column, 0, derivatives)
-        a, b, c, d = read(outputs, 2 * (len(phase) - k + whole), _FOUR)
-        factors = (fed, fed * (position - nearest), fed * a, fed * b, fed * c, fed * d)
+        factors = (fed, fed * (position - nearest)) + _acting(outputs, len(phase) - k + whole, fed)
         for j, factor in enumerate(factors + read(tape[k], 2, later) + read(tape[k + 1], 0, _TWO)):
             total = sums[index, j]
             write(total, 0, add_product(read(total, 0, derivatives), column, 0, (factor,)))

@@ -46,9 +46,8 @@ class Passes:
         samples, n, channels = self._samples(burst), self._filter.states, self._channels
         white = self._filter.run(samples, np.zeros(n))
         echoes = self._filter.echoes(samples, self._starts, _FORGOTTEN)
+        _take_out(echoes, white, 2 // channels, np.zeros((len(echoes), len(echoes) + 1)), np.empty(len(echoes)))
         heard = np.ascontiguousarray(white.reshape(-1, 2)[:, :channels])
-        regressors = np.ascontiguousarray(echoes.T.reshape(-1, 2, len(echoes))[:, :channels]).reshape(-1, len(echoes))
-        _take_out(regressors, heard.reshape(-1), np.zeros((len(echoes), len(echoes) + 1)))
         sums = np.zeros((self._bins, 1 + channels + n, 1 + channels + n))
         _add_sums(self._memory, samples.phase[n:], heard[n:], sums, np.zeros(1 + channels + n), np.zeros(n))
         return Pass(heard[n:], sums + np.triu(sums, 1).mT)
@@ -66,7 +65,7 @@ class Passes:
             raise InputError("a burst's readings, outputs and phases do not fit together; record again")
         if not all(np.isfinite(column).all() for column in (burst.photocurrent, burst.output, burst.phase)):
             raise InputError("a burst holds a sample that is no number; record again, or cut the burst there")
-        return Samples.of(burst.photocurrent, burst.output - self._bias, burst.phase, self._lead)
+        return Samples.of(burst, self._bias, self._lead)
 
 
 def filter_burst(gains: Gains, bias: Array, burst: Burst) -> Pass:
@@ -74,11 +73,13 @@ def filter_burst(gains: Gains, bias: Array, burst: Burst) -> Pass:
 
 
 @kernel
-def _take_out(regressors: Array, values: Array, triangle: Array) -> None:
-    """Fold each row and its value into a QR factor. That leaves the value's residual from the earlier rows' fit."""
+def _take_out(echoes: Array, values: Array, stride: int, triangle: Array, row: Array) -> None:
+    """Fold each value and its echoes into a QR factor. That leaves its residual from the fit to the earlier ones."""
     n = len(triangle)
-    for k in range(len(regressors)):
-        row, value = regressors[k], values[k]
+    for k in range(0, echoes.shape[1], stride):
+        value = values[k]
+        for i in range(n):
+            row[i] = echoes[i, k]
         for i in range(n):
             length = math.sqrt(triangle[i, i] ** 2 + row[i] ** 2)
             if length > 1e-150:

@@ -24,7 +24,7 @@ from .strays import strongest_stray
 
 Status = Literal["fitted", "fitted only together with others", "no sign of a change", "not fixed by the data", "held"]
 MISFIT = 1e-3  # the p-value under which the fitted model is said not to fit
-_FIRST_SAMPLES, _SECOND_SAMPLES = 40_000, 400_000  # of each record, while far from the maximum
+_ROUGH_SAMPLES, _BEFORE_SAMPLES = 40_000, 400_000  # of each record: to get near the maximum, and to show the old misfit
 _SURE, _SEEN = 3.5, 2.5  # standard errors: to trust a vague parameter, and to take on a flaw
 _BETTER = 15  # of ln(likelihood), for a reversed detector or one more resonance
 _MOST_NEW_RESONANCES = 3
@@ -101,7 +101,7 @@ def calibrate(
         calibrated = parse_lab(text, lab.name)
     except InputError as error:
         raise LevitangleError(f"the fit ended on no possible plant ({error}); start from a nearer lab file") from None
-    before = tuple(Prediction(one.thinned(_SECOND_SAMPLES), lab).innovations() for one in experiments)
+    before = tuple(Prediction(one.thinned(_BEFORE_SAMPLES), lab).innovations() for one in experiments)
     estimates = tuple(_estimates(family, whole, maximum, statuses, factor))
     return Calibration(calibrated, estimates, before, after, tuple(one.mode for one in experiments), tuple(notes))
 
@@ -111,7 +111,7 @@ class _Search:
         self, experiments: list[Experiment], hold: Sequence[str], in_gas: bool, progress: Callable[[float], None]
     ) -> None:
         self._experiments, self._hold, self._in_gas, self._progress = experiments, hold, in_gas, progress
-        self._few = [one.thinned(_FIRST_SAMPLES) for one in experiments]
+        self._few = [one.thinned(_ROUGH_SAMPLES) for one in experiments]
 
     def _holds(self, name: str) -> bool:
         return any(f"{name}.".startswith(f"{key}.") for key in self._hold)
@@ -181,15 +181,13 @@ class _Search:
         """The fit of everything, then that of the parameters which the data fix, and what became of each."""
         point, free = np.clip(rough.point, *family.bounds), self._free(family)
 
-        def likelihood(records: list[Experiment], begin: float, end: float) -> Likelihood:
-            return Likelihood(family, [_evidence(one, family.lab(point)) for one in records], self._told(begin, end))
+        def likelihood(begin: float, end: float) -> Likelihood:
+            evidence = [_evidence(one, family.lab(point)) for one in self._experiments]
+            return Likelihood(family, evidence, self._told(begin, end))
 
-        if any(one.samples > 4 * _SECOND_SAMPLES for one in self._experiments):
-            nearer = likelihood([one.thinned(_SECOND_SAMPLES) for one in self._experiments], 0.3, 0.5)
-            point = np.clip(nearer.maximise(point, free, 12, 5.0).point, *family.bounds)
-        whole = likelihood(self._experiments, 0.5, 0.8).maximise(point, free, 12)
+        whole = likelihood(0.3, 0.8).maximise(point, free, 12, 2.0)
         point = np.clip(whole.point, *family.bounds)
-        everything = likelihood(self._experiments, 0.8, 1.0)
+        everything = likelihood(0.8, 1.0)
         kept, statuses = _choose(family, whole)
         point = np.clip(_restricted(whole.local, kept)[0], *family.bounds)
         if not kept.any():

@@ -14,7 +14,7 @@ from ...controller.errors import InputError
 from ...controller.lab.schema import Lab
 from ...controller.law import Gains
 from ...controller.model import Model
-from ...controller.periodic import close_ratio
+from ...controller.periodic import close_ratio, grid, interpolate
 from ...controller.sampled import Walk, default_bins
 from ...controller.storage import PathLike
 from ...controller.tables import GainTables
@@ -25,6 +25,7 @@ _MODES = ("entangling", "cooling", "probe")
 _FEWEST_SAMPLES = 2000
 _PIECE = 1 << 15
 _GOLDEN = (5**0.5 - 1) / 2
+_WALK = 4e-4  # the relative error of its step
 _MOST_CLIPPED = 0.02
 _DELAY_ROOM = 0.3  # radians of the trap's motion by which the true delay may pass twice the design's
 
@@ -110,13 +111,27 @@ class Experiment:
         return Model(self.tables.lab, parked=self.parked)
 
     @cached_property
-    def walk(self) -> Walk:
-        """Shorter than a design's, for speed. The steady state then has its drive off by up to 4e-4 of itself."""
+    def walks(self) -> tuple[Walk, Walk, float]:
+        """A short walk, another on the far side of the true step, and the second's weight in a blend that has it.
+
+        Either alone has the drive off by up to 1e-3 of itself, which a minute's record would show.
+        """
         drive = self.design.drive
         if drive.static:
-            return Walk(0, 1)
-        step = self.tables.sample_time * self.tables.omega0 / drive.period
-        return Walk(*close_ratio(step, 5 * default_bins(self.design) // 8, 6000, 4e-4))
+            return Walk(0, 1), Walk(0, 1), 0.0
+        step, least = self.tables.sample_time * self.tables.omega0 / drive.period, 5 * default_bins(self.design) // 8
+        near = Walk(*close_ratio(step, least, 6000, _WALK))
+        miss = near.stride / near.steps - step
+        far = Walk(*close_ratio(step - math.copysign(1.5 * _WALK * step, miss), least, 6000, _WALK))
+        return near, far, miss / (miss + step - far.stride / far.steps) if far != near else 0.0
+
+    @cached_property
+    def walked_gains(self) -> dict[Walk, Gains]:
+        """With a row for each of a walk's steps. The nearest rows would beat against so short a walk."""
+        return {
+            walk: Gains(**{name: interpolate(table, grid(walk.steps)) for name, table in vars(self.gains).items()})
+            for walk in self.walks[:2]
+        }
 
     def spread(self, samples: float) -> list[int]:
         """The indices of pieces from all over the record that hold about this many samples.
@@ -133,7 +148,7 @@ class Experiment:
     @cached_property
     def visits(self) -> Array:
         """How many of the samples are nearest to each row of a candidate plant's filter."""
-        bins = 1 if self.walk.steps == 1 else default_bins(self.design)
+        bins = 1 if self.design.drive.static else default_bins(self.design)
         rows = (np.floor(piece.phase[self.lead :].astype(float) * bins + 0.5).astype(int) for piece in self.pieces)
         return sum((np.bincount(row % bins, minlength=bins) for row in rows), np.zeros(bins))
 

@@ -51,8 +51,7 @@ class Evidence:
         products, counted = np.zeros((len(predictions) - 1,) * 2), 0
         informative = set(experiment.spread(_INFORMATIVE_SAMPLES) if nudged else ())
         for k, piece in enumerate(experiment.pieces):
-            outputs = piece.output - experiment.tables.signals.bias
-            samples = Samples.of(piece.photocurrent, outputs, piece.phase, experiment.lead)
+            samples = Samples.of(piece, experiment.tables.signals.bias, experiment.lead)
             own = Residuals(base, samples, means[0, k], spreads[0, k])
             cost += own.cost
             if nudged:

@@ -1,5 +1,6 @@
 """What one candidate plant predicts for a record: its own optimal filter, and the loop that the device closed on it."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -11,7 +12,7 @@ from ...controller.lab.schema import Lab
 from ...controller.law import Gains
 from ...controller.mismatch import JointLoop
 from ...controller.periodic import grid, interpolate
-from ...controller.sampled import kalman_gain
+from ...controller.sampled import Walk, kalman_gain
 from ...controller.sampling import Sampling
 from ...controller.solvers.discrete import solve_riccati
 from ..burst_filter import BurstFilter
@@ -34,7 +35,11 @@ class Prediction:
         loop, omega0 = self.model.lab.loop, plant.omega0
         self.sampling = Sampling(self.model, loop.sample_time * omega0, loop.delay * omega0)
         self._twin = like if like is not None and _same_noise(like.model.lab, self.model.lab) else None
-        self.error: Array = self._twin.error if self._twin else self._solve()
+        self._like = like
+        if self._twin:
+            self.error, self._blend = self._twin.error, self._twin._blend
+        else:
+            self.error, self._blend = _blended(experiment, self._solve, like._blend if like else None)
         phases = grid(len(experiment.visits))
         if self._twin and not self.model.drive.pushes and not self._twin.model.drive.pushes and self._averages:
             self.gains: Gains = _offset_by(self._twin.gains, self._mean_pickup(phases))
@@ -51,8 +56,8 @@ class Prediction:
         times = phases + self.sampling.step * (nodes[:, None] + 1) / 2
         return np.tensordot(weights / 2, self.model.drive.pickup(times.ravel()).reshape(*times.shape, 2), 1)
 
-    def _solve(self) -> Array:
-        n, walk = len(self.model.states), self.experiment.walk
+    def _solve(self, walk: Walk) -> Array:
+        n = len(self.model.states)
         f, _, _, v = self.sampling.sample(walk.phases)
         return walk.table(solve_riccati(f[:, :n], f[:, n:], v[:, :n, :n], v[:, n:, n:], v[:, :n, n:], "filter").X)
 
@@ -81,7 +86,7 @@ class Prediction:
     @cached_property
     def loop(self) -> "SteadyLoop":
         """Raises `NoSolutionError` if the device's gains cannot hold this plant."""
-        return self._twin.loop if self._twin else SteadyLoop(self)
+        return self._twin.loop if self._twin else SteadyLoop(self, self._like.loop if self._like else None)
 
     def innovations(self) -> InnovationReport:
         """The tests of this plant's own filter on the bursts."""
@@ -92,6 +97,15 @@ class Prediction:
         """The mean square of the device's innovations in V^2, a table over the phase."""
         missed = self.gains.offset - interpolate(self.experiment.gains.offset, grid(len(self.gains.offset)))
         return self.loop.innovation_variance + missed**2
+
+
+def _blended(experiment: Experiment, table_on: Callable[[Walk], Array], blend: Array | None) -> tuple[Array, Array]:
+    """A table at the true step, and what blending added to it. A nudged plant may pass its neighbour's `blend`."""
+    near, far, weight = experiment.walks
+    table = table_on(near)
+    if blend is None:
+        blend = weight * (interpolate(table_on(far), grid(near.steps)) - table) if weight else np.zeros_like(table)
+    return table + blend, blend
 
 
 def _offset_by(gains: Gains, offset: Array) -> Gains:
@@ -112,15 +126,19 @@ class SteadyLoop:
         innovation_variance: of the device's innovations, in V^2; likewise.
     """
 
-    def __init__(self, prediction: Prediction) -> None:
-        self._experiment, self._error = prediction.experiment, prediction.error
-        walk, device = self._experiment.walk, self._experiment.gains
+    def __init__(self, prediction: Prediction, like: "SteadyLoop | None") -> None:
+        self._experiment, self._error, device = prediction.experiment, prediction.error, prediction.experiment.gains
         n, m = self._n, self._m = len(prediction.model.states), device.transition.shape[1]
-        self._loop = JointLoop(prediction.sampling, device, walk.phases)
-        if self._loop.steady is None:
-            raise NoSolutionError("the recorded gains would not hold this plant")
-        self._first = self._loop.steady
-        self._joint = walk.table(self._loop.carry(self._first.copy())[:, : n + m, : n + m])
+        self._loops: list[tuple[JointLoop, Array]] = []
+
+        def joint_on(walk: Walk) -> Array:
+            loop = JointLoop(prediction.sampling, self._experiment.walked_gains[walk], walk.phases)
+            if loop.steady is None:
+                raise NoSolutionError("the recorded gains would not hold this plant")
+            self._loops.append((loop, loop.steady))
+            return walk.table(loop.carry(loop.steady.copy())[:, : n + m, : n + m])
+
+        self._joint, self._blend = _blended(self._experiment, joint_on, like._blend if like else None)
         self.true, self.estimated = self._joint[:, :4, :4], self._joint[:, n : n + 4, n : n + 4]
 
         own, phases = prediction.gains, grid(len(prediction.gains.offset))
@@ -144,12 +162,13 @@ class SteadyLoop:
 
         Returns the phases, (lag, start), and the covariances, (lag, start, 4, 4).
         """
-        walk, own = self._experiment.walk, slice(self._n, self._n + 4)
-        step, rows = self._loop.top, self._loop.top.shape[1]
+        walk, own = self._experiment.walks[0], slice(self._n, self._n + 4)
+        loop, covariance = self._loops[0]
+        step, rows = loop.top, loop.top.shape[1]
         begins = np.unique(np.argsort(walk.phases)[np.arange(starts) * walk.steps // starts])
-        covariance, columns = self._first.copy(), []
+        covariance, columns = covariance.copy(), []
         for a, b in zip([0, *begins], begins, strict=False):
-            self._loop.carry(covariance, slice(a, b))
+            loop.carry(covariance, slice(a, b))
             columns.append(covariance[:, own].copy())
         carried, kept = np.array(columns), []
         faint = 0.02 * np.abs(carried[:, own]).max()

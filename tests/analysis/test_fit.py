@@ -41,7 +41,7 @@ def test_a_bursts_likelihood_is_that_of_a_textbook_kalman_filter():
     prediction = Prediction(experiment, plant_lab(record.tables.lab, WRONG))
     piece, lead, whole = experiment.pieces[3], experiment.lead, prediction.sampling.whole
     mean, spread = np.array([1.0, -2, 0.5, 0]), np.diag([3.0, 1, 2, 5])
-    found = Residuals(prediction.filter, Samples.of(piece.photocurrent, piece.output, piece.phase, lead), mean, spread)
+    found = Residuals(prediction.filter, Samples.of(piece, np.zeros(2), lead), mean, spread)
     scale = (300 - lead) * np.linalg.slogdet(prediction.filter.whitening[0])[1]
 
     flow, force, _, noise = (part[0] for part in prediction.sampling.sample(np.zeros(1)))
