@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 import typer
 
 from . import devices, output
+from .files import new_record
 from .options import JsonOption, LabArgument, PlantSetOption, SeedOption, SetOption, seconds
 from .summary import design_report, designed, print_summary, run_report
 
@@ -92,10 +93,7 @@ def run(
     if mode is not Mode.ENTANGLING:
         return _parked(mode, backend, connection, job, as_json)
     on_device = backend in (Backend.REDPITAYA, Backend.NIDAQ)
-    if record.is_file():  # an earlier run stays whole unless this one ends well
-        job = job._replace(record=out / "record-unfinished.h5")
     outcome = _on_device(backend, connection, job) if on_device else _simulated(backend, job)
-    job.record.replace(record)
     output.warn(outcome.warnings)
 
     report = design_report(outcome.tables) | (run_report(outcome.measured) if outcome.measured else {})
@@ -116,8 +114,8 @@ def _simulated(backend: Backend, job: _Job) -> _Outcome:
     from ..sim import simulate
 
     tables = designed(job.lab, job.overrides)
-    with output.progress("Running") as progress:
-        options = {"seed": job.seed, "plant": job.plant, "record": job.record, "progress": progress}
+    with new_record(job.record) as record, output.progress("Running") as progress:
+        options = {"seed": job.seed, "plant": job.plant, "record": record, "progress": progress}
         result = simulate(tables, job.duration, engine=_engine(backend, tables), **options)
     return _Outcome(tables, result, run_figure(tables, result.unconditional, result.spectra), result.warnings, {})
 
@@ -147,12 +145,12 @@ def _on_device(backend: Backend, connection: devices.Connection, job: _Job) -> _
     setup = setup_for(lab, job.plant)
     with devices.connected(backend, lab, connection, seed=job.seed) as ((device, bench), tables):
         schedule(tables, job.duration)
-        with Supervisor(device) as supervisor, output.progress("Running") as progress:
+        with new_record(job.record) as record, Supervisor(device) as supervisor, output.progress("Running") as progress:
             _take_over(supervisor, tables)
             if bench is not None:
                 bench.load(setup, tables)
                 bench.start(tables.cooling.orbit[0])
-            result = run_device(supervisor, tables, job.duration, bench=bench, record=job.record, progress=progress)
+            result = run_device(supervisor, tables, job.duration, bench=bench, record=record, progress=progress)
 
     state = "cooling" if device.outlives_host else "idle"
     report = {"duration": result.duration, "virtual": connection.virtual, "state": state}
@@ -180,13 +178,17 @@ def _parked(mode: Mode, backend: Backend, connection: devices.Connection, job: _
     setup = setup_for(lab, job.plant)
     with devices.connected(backend, lab, connection, seed=job.seed) as ((device, bench), tables):
         asked = schedule(tables, job.duration)[0] * tables.sample_time
-        with Supervisor(device) as supervisor, output.progress("Recording") as progress:
+        with (
+            new_record(job.record) as record,
+            Supervisor(device) as supervisor,
+            output.progress("Recording") as progress,
+        ):
             _take_over(supervisor, tables)
             if bench is not None:
                 bench.load(setup, tables)
                 bench.start(tables.cooling.orbit[0])
             name = "probe" if mode is Mode.PROBE else "cooling"
-            taken = record_parked(supervisor, tables, name, job.duration, job.record, progress)
+            taken = record_parked(supervisor, tables, name, job.duration, record, progress)
             state = supervisor.poll().state if device.outlives_host else "idle"
     early = [f"the motion neared the ADC's range, so the probe ended after {taken:.3g} s"] * (taken < 0.75 * asked)
     output.warn(early)

@@ -1,13 +1,13 @@
 """`sweep`: maps of the ideal loop."""
 
 from enum import StrEnum
-from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from . import output
+from .files import unused
 from .options import JsonOption, LabArgument, SetOption
 
 if TYPE_CHECKING:
@@ -59,7 +59,7 @@ def sweep(
     from ..analysis.sweeps import sweep as run
 
     if out is None or out.is_dir() or not out.suffix:
-        out = _new_file(out or Path(), f"{Path(lab).stem}-sweep")
+        out = unused((out or Path()) / f"{Path(lab).stem}-sweep.h5")  # an interrupted sweep has no file yet
     with output.progress("Sweeping") as progress:
         result = run(
             lab,
@@ -83,12 +83,6 @@ def sweep(
     else:
         _print_summary(result)
         output.say("Wrote " + ", ".join(map(str, files)))
-
-
-def _new_file(folder: Path, stem: str) -> Path:
-    """A finished map may have cost hours, so it is kept. An interrupted one has no file yet, so its name is free."""
-    names = (folder / f"{stem}{f'-{number}' if number > 1 else ''}.h5" for number in count(1))
-    return next(name for name in names if not name.exists())
 
 
 def _warnings(result: "Sweep") -> list[str]:

@@ -1,0 +1,13 @@
+"""No run loses an earlier one's record."""
+
+from levitangle.analysis import load_record
+
+
+def test_each_run_into_one_folder_keeps_the_records_before_it(command, tmp_path):
+    for mode, efficiency in (("entangling", 0.4), ("cooling", 0.5), ("entangling", 0.6)):
+        outcome = command(
+            "run", "--mode", mode, "--duration", "5 ms", f"--set=detectors.efficiency={efficiency}", "-o."
+        )
+    assert "is now record-earlier-2.h5" in outcome.err
+    records = [load_record(tmp_path / f"record{name}.h5") for name in ("-earlier", "-earlier-2", "")]
+    assert [record.tables.lab.detectors.efficiency[0] for record in records] == [0.4, 0.5, 0.6]
