@@ -104,7 +104,7 @@ def settings(overrides: Overrides) -> dict[str, Any]:
 
 def _plain(value: Any) -> Any:
     if isinstance(value, tuple | list):
-        return [_plain(item) for item in value]
+        return ["none" if item is None else _plain(item) for item in value]  # for one of two particles
     return value.tolist() if hasattr(value, "tolist") else value
 
 

@@ -84,7 +84,7 @@ def _parse(text: str, kind: Kind) -> tuple[float, int]:
     if not unit:
         if number == 0:
             return 0.0, 0
-        raise InputError(f'{text} has no unit; write it in quotes with one, like "{kind.example}"')
+        raise InputError(f"{text} has no unit; write it in quotes with one, like {_examples(kind)}")
     factor, offset, per_omega0 = _conversion(unit, kind)
     return number * factor + offset, per_omega0
 
@@ -95,13 +95,15 @@ def _conversion(written: str, kind: Kind) -> tuple[float, float, int]:
     unit = _ALIASES.get(written, written).replace("**", "^").replace("·", "*")
     unit = re.sub(r"(?:sqrt|rt|√)\s*(?:\(\s*Hz\s*\)|Hz)", "Hz^0.5", unit)
     unit = re.sub(r"\s*([*/^])\s*", r"\1", unit)
+    unit = re.sub(r"(?<=m)3$", "^3", re.sub("^(?:phonons?|quanta)/", "1/", unit))
+    unit = "degC" if kind == TEMPERATURE and unit == "C" else unit
     if kind.unit == RATE.unit and _OMEGA0.fullmatch(unit):
         return 1.0, 0.0, 1
     if kind == TIME and _OMEGA0.fullmatch(unit.removeprefix("/")) and unit.startswith("/"):
         return 1.0, 0.0, -1
     if factor := _usual_factor(unit, kind):
         return factor, 0.0, 0
-    wrong = InputError(f'{written!r} is not a unit of {kind.name}; write it like "{kind.example}"')
+    wrong = InputError(f"{written!r} is not a unit of {kind.name}; write it like {_examples(kind)}")
     if not _UNIT.fullmatch(unit):
         raise wrong
     registry = _registry()
@@ -114,6 +116,10 @@ def _conversion(written: str, kind: Kind) -> tuple[float, float, int]:
     if _MISREAD.search(names) or (kind == ANGLE and not re.search("degree|radian|turn|arc", names)):
         raise wrong
     return (one - zero) * (2 * math.pi if kind.unit == RATE.unit and "hertz" in names else 1.0), zero, 0
+
+
+def _examples(kind: Kind) -> str:
+    return f'"{kind.example}"' + (' (times 2 pi) or "8000 1/s" (as it is)' if kind == RATE else "")
 
 
 def _usual_factor(unit: str, kind: Kind) -> float | None:
