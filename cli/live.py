@@ -7,17 +7,17 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
+from ..controller.errors import InputError, LevitangleError
+from ..hardware.live.client import Client
+from ..hardware.live.keys import Keys, make_keys, read_key
+from ..hardware.live.protocol import HOST, PORT
 from . import devices, output
 from .options import JsonOption, LabArgument, PlantSetOption, SeedOption, SetOption, seconds
 
-if TYPE_CHECKING:
-    from ..hardware.live.network import Keys
-
-_HOST, _PORT = "127.0.0.1", 29400  # as in hardware.live.protocol, which is slow to import
 _Port = Annotated[int, typer.Option(min=1, max=65535, metavar="N", help="The server's port.")]
 _Host = Annotated[str, typer.Option(metavar="ADDRESS", help="The server's address. Any other than this needs keys.")]
 _Key = Annotated[Path | None, typer.Option(metavar="FILE", help="This program's own .key_secret file.")]
@@ -41,12 +41,12 @@ def serve(
     backend: Annotated[
         devices.DeviceBackend, typer.Option(help="redpitaya and nidaq hold real particles, unless --virtual.")
     ] = devices.DeviceBackend.SIM,
-    port: Annotated[int, typer.Option(min=0, max=65535, metavar="N", help="0 picks a free one.")] = _PORT,
+    port: Annotated[int, typer.Option(min=0, max=65535, metavar="N", help="0 picks a free one.")] = PORT,
     data: Annotated[Path, typer.Option(metavar="DIR", help="For recordings, and files that clients load.")] = Path(
         "data"
     ),
     record: Annotated[bool, typer.Option("--record", help="Record from the start.")] = False,
-    bind: Annotated[str, typer.Option(metavar="ADDRESS", help="Any other than this needs --key and --allow.")] = _HOST,
+    bind: Annotated[str, typer.Option(metavar="ADDRESS", help="Any other than this needs --key and --allow.")] = HOST,
     key: _Key = None,
     allow: Annotated[Path | None, typer.Option(metavar="DIR", help="The .key files of the clients to let in.")] = None,
     cpu: Annotated[float, typer.Option(metavar="SHARE", help="The part of a core for a simulated device.")] = 1.0,
@@ -59,7 +59,6 @@ def serve(
 ) -> None:
     """Own a device and keep it running, for `ctl`, `monitor` and Python. Ctrl-C parks the modulation and ends it."""
     from ..controller import load_lab
-    from ..controller.errors import InputError
     from ..hardware.live.network import Network
     from ..hardware.live.server import Server
     from ..sim.emulation import BenchEmulation
@@ -84,7 +83,7 @@ def serve(
             if as_json:
                 output.print_json(server.status() | {"port": network.port})
             else:
-                where = "" if network.port == _PORT else f" --port {network.port}"
+                where = "" if network.port == PORT else f" --port {network.port}"
                 output.say(f"Serving {tables.lab.name} on {device.name}, at {bind}:{network.port}. Ctrl-C ends it.")
                 output.say(f"Next: `levitangle monitor{where}`, or `levitangle ctl entangle{where}`")
             sys.stdout.flush()
@@ -102,7 +101,8 @@ def ctl(
         str | None,
         typer.Argument(
             metavar="[NAME]",
-            help="load: a lab or table file in the server's data folder. record: a new folder there. inject: a fault.",
+            help="load: a lab or table file in the server's data folder. record: a new folder there. "
+            "inject: blocked-detector, lost-particle, clipping, lost-reference or none.",
         ),
     ] = None,
     overrides: SetOption = None,
@@ -110,16 +110,13 @@ def ctl(
         str | None, typer.Option(metavar="T", help="How long entangle waits for cold particles.")
     ] = None,
     channel: Annotated[int | None, typer.Option(min=1, max=2, help="For inject.  [default: 1]")] = None,
-    port: _Port = _PORT,
-    host: _Host = _HOST,
+    port: _Port = PORT,
+    host: _Host = HOST,
     key: _Key = None,
     server_key: _ServerKey = None,
     as_json: JsonOption = False,
 ) -> None:
     """Command a running server. It returns once the state is reached. `stop` also ends the cooling."""
-    from ..controller.errors import InputError
-    from ..hardware import Client
-
     for given, what, actions in (
         (name, "a name", (Action.LOAD, Action.RECORD, Action.INJECT)),
         (overrides, "--set", (Action.LOAD,)),
@@ -147,10 +144,10 @@ def ctl(
 
 
 def monitor(
-    port: _Port = _PORT,
+    port: _Port = PORT,
     page_port: Annotated[int, typer.Option(min=0, max=65535, metavar="N", help="The page's port; 0 picks one.")] = 0,
     browser: Annotated[bool, typer.Option(help="Open the page.")] = True,
-    host: _Host = _HOST,
+    host: _Host = HOST,
     key: _Key = None,
     server_key: _ServerKey = None,
     as_json: JsonOption = False,
@@ -159,8 +156,6 @@ def monitor(
     import threading
     import webbrowser
 
-    from ..controller import LevitangleError
-    from ..hardware import Client
     from .monitor import MonitorPage
 
     with MonitorPage(Client(port, host, key=key, server_key=server_key), page_port) as page:
@@ -178,19 +173,19 @@ def monitor(
             page.serve_forever()
 
 
-def keygen(name: Annotated[Path, typer.Argument(metavar="NAME", help="Such as server, or keys/laptop.")]) -> None:
+def keygen(
+    name: Annotated[Path, typer.Argument(metavar="NAME", help="Such as server, or keys/laptop.")],
+    as_json: JsonOption = False,
+) -> None:
     """Make a pair of keys, for a server or a client on another machine."""
-    from ..hardware.live.protocol import make_keys
-
     public, secret = make_keys(name)
-    output.say(f"Wrote {public}, to hand to the other side, and {secret}, to keep.")
+    if as_json:
+        output.print_json({"public": public, "secret": secret})
+    else:
+        output.say(f"Wrote {public}, to hand to the other side, and {secret}, to keep.")
 
 
-def _keys(key: Path | None, allow: Path | None) -> "Keys | None":
-    from ..controller.errors import InputError
-    from ..hardware.live.network import Keys
-    from ..hardware.live.protocol import read_key
-
+def _keys(key: Path | None, allow: Path | None) -> Keys | None:
     if key is None and allow is None:
         return None
     if key is None or allow is None:

@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import sys
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -10,6 +11,7 @@ from typing import Any
 
 from ...controller.errors import InputError, LevitangleError
 from . import protocol
+from .keys import read_key
 from .protocol import Message
 
 _SILENCE = 10.0  # s; a server that answers no heartbeat for this long is gone
@@ -47,9 +49,9 @@ class Client:
         self._keys = {}
         if key is not None and server_key is not None:
             self._keys = {
-                "curve_secretkey": protocol.read_key(key, secret=True),
-                "curve_publickey": protocol.read_key(key),
-                "curve_serverkey": protocol.read_key(server_key),
+                "curve_secretkey": read_key(key, secret=True),
+                "curve_publickey": read_key(key),
+                "curve_serverkey": read_key(server_key),
             }
         self._host, self._port, self._wait, self._patience = host, port, wait, patience
         self.address = protocol.endpoint(host, port, bool(self._keys))
@@ -142,23 +144,23 @@ class Client:
     def _connection(self, kind: int, port: int) -> Iterator[tuple[Any, Any]]:
         """A socket that has shaken hands with the server, and the socket that tells when it loses it."""
         import zmq
-        from zmq.utils.monitor import recv_monitor_message
 
-        refusals = (
-            zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
-        )
+        watched = zmq.EVENT_CONNECTED | zmq.EVENT_DISCONNECTED | zmq.EVENT_HANDSHAKE_SUCCEEDED
+        watched |= zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
         with zmq.Context() as context, context.socket(kind) as socket:
             options = {"linger": 0, "maxmsgsize": protocol.MOST_REPLY_BYTES, "rcvhwm": 16, "heartbeat_ivl": 2000}
             # A subscriber that reads slowly would not see the answers to its heartbeats.
             options |= {"heartbeat_timeout": int(1000 * _SILENCE)} if kind == zmq.DEALER else {"heartbeat_ivl": 0}
             for name, value in (options | self._keys).items():
                 setattr(socket, name, value)
-            with socket.get_monitor_socket(zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | refusals) as events:
+            with socket.get_monitor_socket(watched) as events:
                 try:
                     socket.connect(protocol.endpoint(self._host, port, bool(self._keys)))
-                    if not events.poll(int(1000 * self._wait)):
+                    if _next_event(events, self._wait) is None:
                         raise NoServerError(f"no server at {self.address}; start `levitangle serve`, or check --port")
-                    if recv_monitor_message(events)["event"] != zmq.EVENT_HANDSHAKE_SUCCEEDED:  # type: ignore[index]
+                    if (outcome := _next_event(events, _SILENCE)) is None:  # a busy server may take its time
+                        raise NoServerError(f"{self.address} does not answer; check --port, and that the server runs")
+                    if outcome != zmq.EVENT_HANDSHAKE_SUCCEEDED:
                         raise NoServerError(
                             f"{self.address} refused this client; check the port, both keys, and that the server's "
                             "--allow folder held this client's key when it started"
@@ -186,7 +188,16 @@ class Client:
         raise NoServerError(f"no answer from {self.address} in {seconds:g} s; ask for its status to see what it did")
 
 
+def _next_event(events: Any, seconds: float) -> int | None:
+    """From a socket's monitor. pyzmq's own helper for this would import asyncio."""
+    return int.from_bytes(events.recv_multipart()[0][:2], sys.byteorder) if events.poll(int(1000 * seconds)) else None
+
+
 def _written(value: Any) -> str:
-    """`value` as `--set` takes it."""
+    """`value` in TOML, as `--set` takes it."""
     value = value.tolist() if hasattr(value, "tolist") else value
-    return value if isinstance(value, str) else json.dumps(value, default=str)
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{key} = {_written(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(_written("none" if item is None else item) for item in value) + "]"
+    return "none" if value is None else json.dumps(value, default=str, ensure_ascii=False)

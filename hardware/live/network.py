@@ -4,29 +4,23 @@ import logging
 import socket
 import threading
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
 from queue import SimpleQueue
-from typing import Any, NamedTuple
+from typing import Any
 
 import zmq
 from zmq.utils import z85
 
 from ...controller.errors import InputError, LevitangleError
-from . import protocol
+from . import protocol, requests
+from .keys import Keys
 from .protocol import Message
 
 _PERIOD = 0.25  # s between frames of telemetry
 _MOST_WAITING = 64  # commands; `stop` and `status` are always taken
 _log = logging.getLogger(__name__)
-
-
-class Keys(NamedTuple):
-    """The server's secret key, and the public keys of the clients that it lets in, as Z85 text."""
-
-    secret: bytes
-    allowed: Collection[bytes]
 
 
 class Network:
@@ -65,7 +59,7 @@ class Network:
             self._post(None)
             self._thread.join()
             self._thread = None
-        self._context.destroy(linger=200)
+        self._context.destroy(linger=1000)
         self._bell.close()
         self._bell_push.close()
 
@@ -126,7 +120,7 @@ class Network:
         try:
             if len(frames) != len(route) + 1:
                 raise InputError("a request is one frame of JSON; see docs/live.md")
-            request = protocol.parse(frames[-1])
+            request = requests.parse(frames[-1])
             number = request.id
             if request.command == "status":
                 self._reply(route, number, None)
@@ -134,7 +128,7 @@ class Network:
             if self._waiting >= _MOST_WAITING and request.command != "stop":
                 raise LevitangleError(f"{_MOST_WAITING} commands are waiting already; let them end, or stop")
             future = self._obey(request)
-        except LevitangleError as error:
+        except Exception as error:  # even after a bug, the client must not be left waiting
             self.rejected += 1
             self._reply(route, number, error)
             return

@@ -21,11 +21,11 @@ from ...controller.interlock import Mode
 from ...controller.lab.load import parse_lab
 from ...controller.tables import GainTables
 from ..device import Device, DeviceError
-from . import protocol
 from .network import Network
 from .operator import Emulation, Operator
 from .pace import Pace, VirtualPace
 from .protocol import Message
+from .requests import inside
 
 _MODES = {"stop": Mode.IDLE, "cool": Mode.COOLING, "entangle": Mode.ENTANGLING}
 
@@ -120,10 +120,10 @@ class Server:
         if command in _MODES:
             return self._submit(command, lambda: operator.request(_MODES[command], getattr(request, "timeout", None)))
         if command == "load":
-            file = None if request.file is None else protocol.inside(self._data, request.file)
+            file = None if request.file is None else inside(self._data, request.file)
             return self._loader.submit(self._load, file, request.changes)
         if command == "record":
-            folder = None if request.name is None else protocol.inside(self._data, request.name)
+            folder = None if request.name is None else inside(self._data, request.name)
             return self._submit(command, lambda: operator.record(self._data, folder))
         if command == "inject":
             return self._submit(command, lambda: operator.inject(request.fault, request.channel - 1))

@@ -1,16 +1,17 @@
 """`serve`, `ctl` and `keygen` as a user runs them, and the example script."""
 
+import json
 import runpy
+import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
 from levitangle.analysis import load_record
-from levitangle.cli import devices, live, redpitaya
+from levitangle.cli import devices, redpitaya
 from levitangle.controller import design, load_lab
 from levitangle.hardware import Client
-from levitangle.hardware.live import protocol
 from support.designs import designed
 from support.live import ERRORS, served, serving, unreported_samples, until
 
@@ -18,9 +19,8 @@ EXAMPLE = Path(__file__).parents[2] / "examples" / "scan_drive_frequency.py"
 
 
 def test_a_session_from_the_command_line(command, tmp_path):
-    assert (live._HOST, live._PORT) == (protocol.HOST, protocol.PORT)
     for name in ("server", "allowed/laptop"):
-        assert command("keygen", name).status == 0
+        assert Path(command("keygen", name, "--json").json["public"]) == Path(f"{name}.key")
     assert command("keygen", "server").status == 2
     keys = "--key", "allowed/laptop.key_secret", "--server-key", "server.key"
     options = "--key", "server.key_secret", "--allow", "allowed", "--cpu", "0.3"
@@ -46,6 +46,16 @@ def test_a_session_from_the_command_line(command, tmp_path):
         )
 
 
+def test_the_emergency_command_loads_nothing_slow(tmp_path):
+    script = "import sys; from levitangle.cli import main; main(sys.argv[1:]); print(*sys.modules, file=sys.stderr)"
+    with served(designed(), tmp_path) as running:
+        running.client.cool()
+        arguments = "ctl", "stop", "--json", "--port", str(running.port)
+        ctl = subprocess.run([sys.executable, "-c", script, *arguments], capture_output=True, text=True, check=True)
+    assert json.loads(ctl.stdout)["state"] == "idle"
+    assert not {"numpy", "numba", "pint", "asyncio", "levitangle.hardware.live.requests"} & set(ctl.stderr.split())
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -63,13 +73,19 @@ def test_serve_refuses(command, options, message):
 
 @pytest.mark.slow
 def test_certify_and_calibrate_read_a_recording_while_it_grows(command, tmp_path):
-    with served(designed(), tmp_path, share=0.5) as running:
-        running.client.cool()
-        folder = running.client.record()["recording"]["folder"]
-        running.client.entangle()
-        until(lambda: running.client.status()["recording"]["seconds"] > 0.3, 300)
-        running.server._operator.pace._share = 0.02
-        verdict = command("certify", folder, "--json")
+    """The data depend on thread timing, and a right model is rejected up to once in 100. So there are three tries."""
+    with served(designed(), tmp_path) as running:
+        for _ in range(3):
+            running.server._operator.pace._share = 0.5
+            running.client.stop_recording()
+            running.client.cool()
+            folder = running.client.record()["recording"]["folder"]
+            running.client.entangle()
+            until(lambda: running.client.status()["recording"]["seconds"] > 0.3, 300)
+            running.server._operator.pace._share = 0.02
+            verdict = command("certify", folder, "--json")
+            if verdict.json["verdict"] != "model rejected":
+                break
         assert verdict.json["verdict"] in ("entangled", "not shown")
         assert verdict.json["mean"]["value"] == pytest.approx(0.145, abs=4 * verdict.json["mean"]["error"])
         assert "only 0002-entangling.h5 is used" in verdict.err

@@ -2,10 +2,12 @@
 
 import http.client
 import shutil
+import socket
 import threading
 import time
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from types import SimpleNamespace
 
@@ -13,6 +15,7 @@ import pytest
 
 from levitangle.cli.monitor import MonitorPage
 from levitangle.cli.monitor.feed import Feed
+from levitangle.hardware import Client
 from support.designs import designed
 from support.live import ERRORS, served
 
@@ -45,8 +48,7 @@ def tab():
 
 def test_a_session_in_a_browser(tab, tmp_path):
     def reach(state):
-        tab.wait_for_selector(f'body[data-state="{state}"]')
-        assert tab.inner_text("#state") == state
+        tab.wait_for_selector(f'body[data-state="{state}"] #state:text-is("{state}")')
 
     requested, errors, tables = [], [], designed()
     tab.on("request", lambda request: requested.append(request.url))
@@ -66,9 +68,8 @@ def test_a_session_in_a_browser(tab, tmp_path):
         tab.click("#entangle")
         reach("entangling")
         tab.wait_for_selector('#predicted:text("+0.145")')
-        assert float(tab.inner_text("#mean")) == pytest.approx(
-            0.145, abs=ERRORS * float(tab.inner_text("#mean-error")[1:])
-        )
+        mean, error = tab.locator("#mean, #mean-error").all_inner_texts()  # of one frame
+        assert float(mean) == pytest.approx(0.145, abs=ERRORS * float(error[1:]))
         for plot in ("by-phase", "photocurrent", "innovation", "history"):
             tab.wait_for_selector(f"#{plot}:not([data-empty]) .scatterlayer .trace", state="attached")
         ellipse = tab.locator("#modes .inferred").last
@@ -119,6 +120,18 @@ def test_another_site_cannot_press_the_buttons(tmp_path):
         assert live.client.status()["state"] == "idle"
         assert ask("POST", "/cool", Origin=own).status == 200
         assert live.client.status()["state"] == "cooling"
+
+
+def test_json_gives_the_address_and_the_state_or_null_without_a_server(command, tmp_path, monkeypatch):
+    monkeypatch.setattr(MonitorPage, "serve_forever", lambda page: None)
+    with served(designed(), tmp_path) as live:
+        live.client.cool()
+        printed = command("monitor", "--port", live.port, "--json").json
+    assert (printed["state"], printed["url"].startswith("http://127.0.0.1:")) == ("cooling", True)
+    monkeypatch.setattr("levitangle.cli.live.Client", partial(Client, wait=0.1))
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        assert command("monitor", "--port", unused.getsockname()[1], "--json").json["state"] is None
 
 
 def test_a_days_history_stays_short_and_keeps_its_trip():

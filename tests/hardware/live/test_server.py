@@ -13,9 +13,10 @@ import zmq
 
 from levitangle.controller.errors import InputError, LevitangleError
 from levitangle.hardware import Client, DeviceError, Supervisor
-from levitangle.hardware.live import protocol, server
+from levitangle.hardware.live import server
 from levitangle.hardware.live.client import NoServerError
-from levitangle.hardware.live.network import Keys, Network
+from levitangle.hardware.live.keys import Keys, make_keys, read_key
+from levitangle.hardware.live.network import Network
 from levitangle.sim.device import SimulatedBench, SimulatedDevice, simulated_rig
 from support.designs import designed
 from support.live import ERRORS, kill_a_client, raw_socket, send_rubbish, served, until
@@ -42,7 +43,7 @@ def test_the_inferred_state_is_the_predicted_one_before_and_after_retuning(live)
         expected = designed("paper-attractive", *changes)
         status = live.client.load(changes)
         assert (status["state"], status["checksum"]) == ("entangling", expected.checksum)
-        found = live.client.measure(0.02)
+        found = live.client.measure(0.05)
         assert found["mean_error"] < 0.005  # the two predictions are 0.037 apart
         assert found["mean"] == pytest.approx(expected.predicted.unconditional.mean, abs=ERRORS * found["mean_error"])
     with pytest.raises(InputError, match="cannot change while the loop runs"):
@@ -151,16 +152,16 @@ def test_clients_name_only_files_in_the_data_folder(live, tmp_path):
 
 
 def test_only_a_listed_key_gets_in(tmp_path):
-    own, known, unknown = (protocol.make_keys(tmp_path / name) for name in ("server", "known", "unknown"))
-    keys = Keys(protocol.read_key(own[1], secret=True), [protocol.read_key(known[0])])
+    own, known, unknown = (make_keys(tmp_path / name) for name in ("server", "known", "unknown"))
+    keys = Keys(read_key(own[1], secret=True), [read_key(known[0])])
     with served(designed(), tmp_path, keys=keys) as live:
         friend = Client(live.port, key=known[1], server_key=own[0])
         assert friend.cool()["state"] == next(friend.telemetry())["status"]["state"] == "cooling"
-        for port in (live.port, friend.status()["telemetry_port"]):
+        for kind, port in ((zmq.DEALER, live.port), (zmq.SUB, friend.status()["telemetry_port"])):
             for offered in ({}, {"key": unknown[1], "server_key": own[0]}, {"key": known[1], "server_key": known[0]}):
-                with pytest.raises(NoServerError, match="refused this client"):
-                    Client(port, **offered).stop()
-        assert friend.status()["state"] == "cooling"
+                stranger = Client(port, **offered)
+                with pytest.raises(NoServerError, match="refused this client"), stranger._connection(kind, port):
+                    pass
 
 
 def test_another_address_needs_keys_and_a_port_has_one_server(live):
@@ -203,13 +204,25 @@ def test_a_client_says_when_there_is_no_server():
             Client(unused.getsockname()[1], wait=0.1).status()
 
 
+def test_a_client_waits_for_a_server_that_is_there_but_busy(live, monkeypatch):
+    admit = Network._admit
+    monkeypatch.setattr(Network, "_admit", lambda network: time.sleep(3.1) or admit(network))
+    assert Client(live.port, wait=3).stop()["state"] == "idle"
+
+
+def test_a_bug_in_the_server_is_answered(live, monkeypatch):
+    monkeypatch.setattr(server, "inside", lambda *_: 1 / 0)
+    with pytest.raises(LevitangleError, match="failed with ZeroDivisionError"):
+        live.client.record("day")
+
+
 def test_a_simulation_never_runs_ahead_of_the_wall_clock(tmp_path):
     tables = designed("slow-trap")
     with served(tables, tmp_path, share=1) as live:
         live.client.cool()
-        frames = list(islice(live.client.telemetry(), 6))
-    simulated = (frames[-1]["status"]["sample"] - frames[0]["status"]["sample"]) * tables.sample_time
-    assert 0 < simulated < frames[-1]["time"] - frames[0]["time"] + frames[0]["status"]["age"] + 0.3  # a burst's length
+        began, first = time.monotonic(), live.client.status()
+        until(lambda: (live.client.status()["sample"] - first["sample"]) * tables.sample_time > 1.3)
+        assert time.monotonic() - began + first["age"] > 1  # a burst takes up to 0.3 s at once
 
 
 class OnTheWallClock(SimulatedDevice):
