@@ -78,6 +78,8 @@ def with_connection(command: Callable[..., None]) -> Callable[..., None]:
             for name, kind in kinds.items()
         }
         connection = Connection(arguments.pop("virtual"), options)
+        if connection.virtual and arguments["backend"] not in HARDWARE:
+            output.warn([f"--virtual does nothing with --backend {arguments['backend']}; name redpitaya or nidaq"])
         command(**arguments, connection=connection)
 
     own = [parameter for parameter in inspect.signature(command).parameters.values() if parameter.name != "connection"]

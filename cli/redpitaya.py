@@ -41,7 +41,7 @@ def connect(options: Options, request: "Request") -> Iterator["Rig"]:
     """See `devices`."""
     from ..controller.errors import InputError
     from ..hardware.redpitaya import RedPitaya, open_redpitaya
-    from ..hardware.redpitaya.opening import board_of, drive_warnings
+    from ..hardware.redpitaya.opening import board_of, review_lab
     from ..sim import redpitaya_bench as bench
     from ..sim.bench import Rig
 
@@ -51,7 +51,7 @@ def connect(options: Options, request: "Request") -> Iterator["Rig"]:
         raise InputError("--rtl and --two-boards need --virtual; a real second board goes in redpitaya.emulator_host")
     lab = _pointed(request.lab, options.host, options.image)
     if request.emulated:
-        output.warn(drive_warnings(lab))
+        review_lab(lab, _warn)
     if request.virtual:
         # Unless the lab file says otherwise, an acceptance test has a reference, so that it can lose it.
         assumed = bench.NOMINAL | ({"reference": "external"} if request.testing else {})
@@ -235,9 +235,9 @@ def _virtual_rack(lab: "Lab", boards: int, rtl: bool, **options: Any) -> "Virtua
     from ..controller.model import Model
     from ..sim.virtual_board import VirtualBoards
 
-    options["model"] = "STEM_125-14_v2.0" if lab.redpitaya.generation == 2 else None
+    states, generation = max(4, len(Model(lab).states)), lab.redpitaya.generation or 1
     with output.progress("Starting the virtual board (a first run also compiles)"):
-        return VirtualBoards(boards, rtl=rtl, states=max(4, len(Model(lab).states)), **options)
+        return VirtualBoards(boards, rtl=rtl, states=states, generation=generation, **options)
 
 
 def _attached(lab: str, host: str | None, overrides: list[str] | None) -> "RedPitaya":

@@ -250,8 +250,8 @@ class RedPitaya(Device):
         if core.samples < self._samples:
             self.close()
             raise DeviceError(
-                f"the FPGA of {self.board.address.host} was loaded anew, so the feedback has stopped; check who else "
-                "uses the board, then connect again"
+                f"the FPGA of {self.board.address.host} was loaded anew or lost its clock, so the feedback has "
+                "stopped; check who else uses the board, then connect again"
             )
         self._seconds += (core.samples - self._samples) * self._sample_time
         self._samples = core.samples

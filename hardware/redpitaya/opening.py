@@ -1,5 +1,6 @@
 """From a lab file to a connected board."""
 
+import math
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -9,6 +10,7 @@ from ...controller.errors import InputError
 from ...controller.lab.redpitaya import RedPitaya as Section
 from ...controller.lab.schema import Lab
 from ...controller.model import Model
+from ...gateware.core.formats import CLOCK
 from . import analog
 from .board import Address, Board
 from .device import RedPitaya
@@ -32,15 +34,18 @@ def board_of(section: Section, image: Image | None = None, **options: Any) -> Bo
     return Board(address_of(section), image, timeout=section.timeout, **options)
 
 
-def drive_warnings(lab: Lab) -> list[str]:
-    """The emulator plays both modulations from the enable line, so no test would show that one is not wired."""
+def review_lab(lab: Lab, warn: Callable[[str], None]) -> None:
+    """What can be said of `lab` before a board is touched, or a virtual one compiled."""
+    clocks = lab.loop.sample_time * CLOCK
+    if not math.isclose(clocks, whole := max(round(clocks), 1), rel_tol=1e-6):
+        raise InputError(f'loop.sample_time: a Red Pitaya counts in clocks of 8 ns; the nearest is "{8 * whole} ns"')
+    # The emulator plays both drives from the enable line, so no test would show that one is not wired.
     drive = Model(lab).drive
     if drive.pumps and (drive.interaction.modulated or drive.interaction.parked != drive.interaction.mean):
-        return [
+        warn(
             "this lab drives both the coupling and the trap power, but a Red Pitaya has one drive output; each "
             "needs a source that follows the board's sync and enable lines"
-        ]
-    return []
+        )
 
 
 def open_redpitaya(lab: Lab, *, password: str | None = None, warn: Callable[[str], None] = warnings.warn) -> RedPitaya:
@@ -52,6 +57,5 @@ def open_redpitaya(lab: Lab, *, password: str | None = None, warn: Callable[[str
     section = lab.redpitaya
     if section.host:
         analog.converter_overrides(lab, section)  # refuses a faulty lab file before the board is touched
-    for warning in drive_warnings(lab):
-        warn(warning)
+    review_lab(lab, warn)
     return RedPitaya(board_of(section, image_of(section), password=password, warn=warn))

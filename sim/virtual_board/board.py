@@ -5,12 +5,14 @@ from .fpga import Fpga, Logic, Time
 from .linux import Linux
 from .monitor import LOOPBACK, Faults, LinkFault
 
+_MODELS = {  # as the EEPROM names each generation
+    "xc7z010": ("STEM_125-14_v1.1", "STEM_125-14_v2.0"),
+    "xc7z020": ("STEM_125-14_Z7020_v1.0", "STEM_125-14_Z7020_Pro_v2.0"),
+}
+
 
 class VirtualBoard:
-    """It starts as a real one does, with the vendor's image. Ports of 0 are chosen freely; see `address`.
-
-    `model` is the name in its EEPROM; by default that of an original STEMlab 125-14.
-    """
+    """It starts as a real one does, with the vendor's image. Ports of 0 are chosen freely; see `address`."""
 
     def __init__(
         self,
@@ -19,7 +21,7 @@ class VirtualBoard:
         *,
         chip: str = "xc7z010",
         release: str = "2.07",
-        model: str | None = None,
+        generation: int = 1,
         password: str = "root",
         ssh_port: int = 0,
         port: int = 0,
@@ -27,8 +29,7 @@ class VirtualBoard:
         from .ssh import SshServer  # needs paramiko
 
         self.faults, self.fpga = Faults(), Fpga(chip, logic, time)
-        original = "STEM_125-14_Z7020_v1.0" if chip == "xc7z020" else "STEM_125-14_v1.1"
-        self.linux = Linux(release, model or original, self.fpga, time, self.faults, port)
+        self.linux = Linux(release, _MODELS[chip][generation - 1], self.fpga, time, self.faults, port)
         try:
             self._ssh = SshServer(self.linux, password, ssh_port)
         except OSError:

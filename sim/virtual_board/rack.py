@@ -3,7 +3,8 @@
 import itertools
 import threading
 import time
-from typing import Any, Self
+from functools import partial
+from typing import Self
 
 import numpy as np
 
@@ -30,8 +31,10 @@ _PATIENCE = 60.0  # real seconds for a request, during which the logic has to be
 class VirtualBoards:
     """Time passes only while a link carries data and in `sleep`, so a run repeats exactly; or see `run_freely`.
 
-    Behind the registers is the twin, or with `rtl` the gateware itself. `ports` are the first board's, for SSH and
-    for the monitor server; 0 picks a free one. Other `options` are those of `VirtualBoard`.
+    Args:
+        rtl: put the gateware itself behind the registers, and not its twin.
+        release: of the OS: 1.04, 2.00, 2.07 or 3.00.
+        ports: the first board's, for SSH and for the monitor server; 0 picks a free one.
 
     Attributes:
         image: the image that gives these boards our design, with `states` states.
@@ -39,21 +42,32 @@ class VirtualBoards:
     """
 
     def __init__(
-        self, boards: int = 1, *, rtl: bool = False, states: int = 4, ports: tuple[int, int] = (0, 0), **options: Any
+        self,
+        boards: int = 1,
+        *,
+        rtl: bool = False,
+        states: int = 4,
+        chip: str = "xc7z010",
+        generation: int = 1,
+        release: str = "2.07",
+        password: str = "root",
+        ports: tuple[int, int] = (0, 0),
     ) -> None:
-        if (chip := options.get("chip", "xc7z010")) not in IDCODES:
+        if chip not in IDCODES:
             raise InputError(f"no virtual board has the chip {chip[:20]}; choose {' or '.join(IDCODES)}")
+        if generation not in (1, 2):
+            raise InputError(f"no virtual board is of generation {generation!r}; choose 1 or 2")
         import_pyrpl()  # says what to install, if the extra is missing
         self.logic = (RtlRack if rtl else TwinRack)(boards, states)
         self.logic.run(1)  # compiles now, and not within a request
         self.image = parse_image(virtual_image(chip, build_hash(states, True)), "the virtual image")
         self.time, self._closing = Time(self.logic), threading.Event()
-        self._password = options.get("password", "root")
+        self._password = password
         self.boards: list[VirtualBoard] = []
+        make = partial(VirtualBoard, chip=chip, generation=generation, release=release, password=password)
         try:
             for k, (ssh_port, port) in enumerate([ports, (0, 0)][:boards]):
-                slot = _Slot(self.logic, k, states)
-                self.boards.append(VirtualBoard(slot, self.time, ssh_port=ssh_port, port=port, **options))
+                self.boards.append(make(_Slot(self.logic, k, states), self.time, ssh_port=ssh_port, port=port))
         except OSError as error:
             self.close()
             raise InputError(f"the virtual board cannot listen ({error.strerror}); choose other ports") from None

@@ -12,7 +12,7 @@ from levitangle.controller import design, load_lab
 from levitangle.gateware.core.driver import Driver
 from levitangle.hardware import Supervisor
 from levitangle.hardware.redpitaya import RedPitaya, open_redpitaya
-from levitangle.hardware.redpitaya.opening import drive_warnings
+from levitangle.hardware.redpitaya.opening import review_lab
 from levitangle.sim.redpitaya_bench import add_particles
 from levitangle.sim.virtual_board import VirtualBoards
 from levitangle.sim.virtual_board.fpga import virtual_image
@@ -86,8 +86,12 @@ def test_two_modulations_get_a_warning(command, monkeypatch):
     for virtual in ([], ["--virtual"]):
         outcome = command("run", "lab.toml", "--backend", "redpitaya", *virtual, *(f"--set={key}" for key in pumped))
         assert outcome.err.count("one drive output") == 1
-    assert not drive_warnings(load_lab("lab.toml"))
-    assert not drive_warnings(load_lab("lab.toml", [*pumped, "coupling.g1=0 Omega0"]))
+    for one_drive in ([], [*pumped, "coupling.g1=0 Omega0"]):
+        review_lab(load_lab("lab.toml", one_drive), pytest.fail)
+
+
+def test_virtual_without_a_back_end_gets_a_warning(command):
+    assert "--virtual does nothing with --backend sim" in command("run", "no-such-lab", "--virtual").err
 
 
 def test_the_server_runs_on_its_own(command, monkeypatch):
@@ -123,6 +127,7 @@ def test_the_loopback_prints_keys_for_the_lab_file(command):
         (["--host", "127.0.0.1", "--virtual"], "for a real board"),
         (["--set", "redpitaya.password=s3cret"], "redpitaya.password: unknown key"),
         (["--rtl"], "need --virtual"),
+        (["--virtual", "--set", "loop.sample_time=99 ns"], 'the nearest is "96 ns"'),
     ],
 )
 def test_bad_input_is_refused_before_any_connection(command, monkeypatch, arguments, problem):

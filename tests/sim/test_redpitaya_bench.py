@@ -16,7 +16,6 @@ from levitangle.sim.redpitaya_bench import emulated_rig, virtual_rig
 from levitangle.sim.virtual_board import VirtualBoards
 
 HIL = "hil", "paper-attractive", "--backend", "redpitaya", "--virtual", "--json"
-GEN_2 = "STEM_125-14_v2.0"
 AWKWARD = [
     "redpitaya.reference=external",
     "redpitaya.drive_lag=1.5 us",
@@ -81,7 +80,7 @@ def short_acceptance(rack, settings, seconds):
 
 
 def test_two_boards_over_cables():
-    with VirtualBoards(2, model=GEN_2) as rack:
+    with VirtualBoards(2, generation=2) as rack:
         short_acceptance(rack, AWKWARD, 0.05)
         for k in (0, 1):
             with RedPitaya(rack.connect(k), route=None, sleep=rack.sleep) as device:
@@ -105,7 +104,7 @@ def test_the_rtl(monkeypatch):
     monkeypatch.setattr("levitangle.sim.virtual_board.monitor.REQUEST_SECONDS", 5e-6)
     monkeypatch.setattr("levitangle.sim.virtual_board.monitor.BYTES_PER_SECOND", 1e9)
     try:
-        rack = VirtualBoards(rtl=True, model=GEN_2)
+        rack = VirtualBoards(rtl=True, generation=2)
     except LevitangleError as error:
         if "pip install" not in str(error) and "compiler" not in str(error):
             raise

@@ -195,7 +195,7 @@ def test_a_lab_that_does_not_suit_the_board_is_refused(rack, keys, problem):
 
 @pytest.mark.parametrize(("model", "wrong"), [(GEN_1, 2), (GEN_2, 1)])
 def test_the_generation_must_be_the_boards_own(model, wrong):
-    with VirtualBoards(model=model) as rack, attach(rack) as device:
+    with VirtualBoards(generation=3 - wrong) as rack, attach(rack) as device:
         device.fit(load_lab(PRESET))  # as for a self-test, whose lab need not name one
         with pytest.raises(InputError, match=f"is a {model}; set {3 - wrong}"):
             device.fit(load_lab(PRESET, [f"redpitaya.generation={wrong}"]))

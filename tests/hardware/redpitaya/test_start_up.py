@@ -53,7 +53,8 @@ def test_our_image_is_loaded_on_every_system(release, chip):
 @pytest.mark.parametrize("reply", [Reply(127, "No such file"), Reply(0, "[Error] Can't set ethernet led state")])
 def test_a_blank_eeprom_and_a_stuck_led_get_warnings(reply):
     warnings = []
-    with plain_board(model="0") as virtual:
+    with plain_board() as virtual:
+        virtual.linux.model = "0"
         virtual.linux.programs["/opt/redpitaya/bin/led_control"] = lambda *_: reply
         connect(virtual.address, image(), warn=warnings.append).close()
     assert "names no model" in warnings[0] and "Ethernet LED" in warnings[2]
