@@ -25,7 +25,7 @@ from levitangle.hardware.nidaq.native import address_of, array_at, c_function, n
 from levitangle.hardware.nidaq.port import PORT, new_port
 from levitangle.sim.bench import Setup
 from levitangle.sim.nidaq_bench import virtual_rig
-from levitangle.sim.virtual_card import virtual_rack
+from levitangle.sim.virtual_card import virtual_cards
 
 TURNS, ROUNDS = 32_000, 7
 TAPE = np.dtype([(name, "i8") for name in ("turn", "first_edge", "readings", "stamps", "port")])
@@ -93,7 +93,7 @@ def ours() -> tuple[Any, Array]:
         bench.load(Setup(lab), tables)
         Supervisor(device).entangle()
         device.wait(0.1)
-        guard, drives, state = device.guard, device._drives, device._loop
+        guard, drives, state = device._guard, device._drives, device._loop
         assert guard is not None
         began = [np.copy(part) for part in (*guard, state.base)]
         readings = np.empty((TURNS, 2))
@@ -118,7 +118,7 @@ def streams(readings: Array) -> Array:
     from nidaqmx.stream_readers import AnalogMultiChannelReader
     from nidaqmx.stream_writers import AnalogMultiChannelWriter
 
-    with virtual_rack() as rack, nidaqmx.Task() as inputs, nidaqmx.Task() as outputs:
+    with virtual_cards() as rack, nidaqmx.Task() as inputs, nidaqmx.Task() as outputs:
         library, tape = rack.library, Tape(readings, 0)
         library.DAQmxReadAnalogF64, library.DAQmxWriteAnalogF64 = (
             type(library.DAQmxReadAnalogF64)(nothing.address) for _ in range(2)

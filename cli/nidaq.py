@@ -1,6 +1,6 @@
 """The options of `--backend nidaq`, opening its cards, and `nidaq-timing`."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from enum import StrEnum
@@ -59,14 +59,14 @@ class Options:
 @contextmanager
 def connect(options: Options, request: "Request") -> Iterator["Rig"]:
     from ..controller.errors import InputError
-    from ..hardware.interrupts import Interrupts
-    from ..hardware.nidaq import NiDaq
+    from ..hardware.nidaq.card import open_card
+    from ..hardware.nidaq.device import NiDaq
+    from ..hardware.nidaq.fit import assumptions
+    from ..hardware.nidaq.station import Station
     from ..sim.bench import Rig
 
-    profile, interrupts = _profile(options, request.virtual), Interrupts()
+    profile = _profile(options, request.virtual)
     with ExitStack() as stack:
-        interrupts.catch()  # until the card is closed, which is after any supervisor has let go of them
-        stack.callback(interrupts.restore)
         if profile is not None:
             from ..sim.nidaq_bench import virtual_rig
 
@@ -76,14 +76,17 @@ def connect(options: Options, request: "Request") -> Iterator["Rig"]:
         else:
             if request.emulated != bool(options.plant_card):
                 raise InputError("--plant-card: names the second card for hil, which needs it, and for nothing else")
-            settings = {"core": options.core, "missed_limit": options.missed_limit, "emulated": request.emulated}
-            device, bench = stack.enter_context(NiDaq(options.card, lab=request.lab, **settings)), None
+            station = Station(open_card(options.card), options.core, request.emulated)
+            device, bench = (
+                stack.enter_context(NiDaq(station, request.lab, options.missed_limit)),
+                None,
+            )
             if options.plant_card:
                 from ..sim.nidaq_bench import NiDaqBench
 
-                core = options.core - 1 if options.core else 1
-                bench = stack.enter_context(closing(NiDaqBench(options.plant_card, device, request.seed, core)))
-        _tell_changes(device.overrides(request.lab))
+                plant = Station(open_card(options.plant_card, "--plant-card"), options.core - 1 if options.core else 1)
+                bench = stack.enter_context(closing(NiDaqBench(plant, station, device, request.seed)))
+        _tell_changes(device.overrides(request.lab), assumptions(request.lab))
         try:
             yield Rig(device, bench)
         finally:
@@ -104,25 +107,28 @@ def nidaq_timing(
 ) -> None:
     """Measure the rate and jitter that an NI card and this PC hold, with the outputs at their safe levels."""
     from ..controller import load_lab
-    from ..hardware.nidaq import NiDaq
-    from ..hardware.nidaq.fit import SHORTEST_SAMPLE
+    from ..controller.lab.load import parse_lab
+    from ..hardware.nidaq.card import open_card
+    from ..hardware.nidaq.device import NiDaq
+    from ..hardware.nidaq.fit import SHORTEST_SAMPLE, assumptions
+    from ..hardware.nidaq.station import Station
     from ..hardware.nidaq.timing import time_loop
 
     time, written = seconds(duration, "--duration") or 0.0, load_lab(lab, overrides or ())
+    # The timing needs no filter; but a real card parks real drives, so their calibration is never assumed.
+    assumed = {key: value for key, value in assumptions(written).items() if virtual or key == "detectors.bandwidth"}
+    written = parse_lab(written.text, written.name, assumed)
     profile = _profile(Options(card, None, core, virtual_card=virtual_card, miss_edges=miss_edges), virtual)
     with ExitStack() as stack:
-        clock = None
         if profile is not None:
-            from ..sim.virtual_card import virtual_rack
+            from ..sim.virtual_card import virtual_cards
 
-            rack = stack.enter_context(virtual_rack(profile))
-            rack.miss_at_random(miss_edges)
-            clock = rack.clock
-        device = NiDaq(card, core=None if virtual else core, clock=clock)
-        fitted, trials = device.fit(written), []
+            stack.enter_context(virtual_cards(profile)).miss_at_random(miss_edges)
+        station = Station(open_card(card), None if virtual else core)
+        fitted, trials = NiDaq(station).fit(written), []
         for h in sorted({max(fitted.loop.sample_time / rate, SHORTEST_SAMPLE) for rate in _RATES}, reverse=True):
             with output.progress(f"Timing {1e-3 / h:.4g} kHz") as progress:
-                trials.append(time_loop(device, fitted, h, time, progress))
+                trials.append(time_loop(station, fitted, h, time, progress))
 
     own = min(trials, key=lambda trial: abs(trial.sample_time - fitted.loop.sample_time))
     output.warn(own.notes)
@@ -131,16 +137,18 @@ def nidaq_timing(
         from ..analysis import figures
         from ..hardware.nidaq.timing_figure import timing_figure
 
-        figures.save(timing_figure(str(device.card), trials), out)
+        figures.save(timing_figure(str(station.card), trials), out)
     rows = [_timing_report(trial) for trial in trials]
     if as_json:
-        output.print_json({"passed": own.held, "card": str(device.card), "rate_hz": 1 / own.sample_time, "rates": rows})
+        output.print_json(
+            {"passed": own.held, "card": str(station.card), "rate_hz": 1 / own.sample_time, "rates": rows}
+        )
     else:
         header = ["rate", "missed", "in a row", "jitter: median", "99.9%", "worst", "written by: 99.9%", ""]
         output.print_table(header, map(_timing_row, rows))
         advice = "holds" if own.held else "does not hold"
         fix = "" if own.held else "; raise loop.sample_time, tune the PC, or use --backend redpitaya"
-        output.say(f"{device.card} {advice} this lab's {1e-3 / own.sample_time:.4g} kHz{fix}.")
+        output.say(f"{station.card} {advice} this lab's {1e-3 / own.sample_time:.4g} kHz{fix}.")
     raise typer.Exit(0 if own.held else 1)
 
 
@@ -163,9 +171,10 @@ def _profile(options: Options, virtual: bool) -> "Profile | None":
     return getattr(profiles, options.virtual_card.name)
 
 
-def _tell_changes(keys: dict[str, Any]) -> None:
-    if keys:
-        output.warn(["designing for this card with " + ", ".join(f"{key} = {value}" for key, value in keys.items())])
+def _tell_changes(keys: dict[str, Any], lacking: Collection[str]) -> None:
+    for opening, assumed in (("the lab file lacks what a real card needs; assuming", True), ("designing with", False)):
+        if told := [f"{key} = {value}" for key, value in keys.items() if (key in lacking) == assumed]:
+            output.warn([f"{opening} {', '.join(told)}" + ("" if assumed else ", as the card does")])
 
 
 def _timing_report(trial: "Trial") -> dict[str, Any]:

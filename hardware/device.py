@@ -15,7 +15,7 @@ import numpy as np
 
 from ..analysis.record import Burst, Moments
 from ..controller.errors import InputError, LevitangleError
-from ..controller.interlock import Cause, Mode, explain
+from ..controller.interlock import Cause, Mode, explain, state_name
 from ..controller.lab.load import parse_lab
 from ..controller.lab.schema import Lab
 from ..controller.model import Model
@@ -58,7 +58,7 @@ class Status:
     @property
     def state(self) -> str:
         """idle, cooling, entangling or tripped."""
-        return "tripped" if self.tripped else self.mode.name.lower()
+        return state_name(self.mode, self.tripped)
 
     @property
     def reasons(self) -> list[str]:

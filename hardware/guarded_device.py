@@ -18,10 +18,10 @@ _GLANCE = 0.01  # seconds between the calls of `during_burst`
 
 
 class GuardedDevice(Device):
-    """A device whose loop calls `guarded_step` on `guard`, from `_install` on, and at least whenever the host waits."""
+    """A device whose loop calls `guarded_step` on `_guard`, from `_install` on, at least whenever the host waits."""
 
     longest_burst = 1 << 15
-    guard: Guard | None = None
+    _guard: Guard | None = None
 
     @abstractmethod
     def _install(self, guard: Guard, tables: GainTables) -> None:
@@ -32,9 +32,9 @@ class GuardedDevice(Device):
         return f"fault {code} of {self.name}"
 
     def status(self) -> Status:
-        if self.guard is None:
+        if self._guard is None:
             return Status(Mode.IDLE, 0)
-        control = self.guard.control.tolist()
+        control = self._guard.control.tolist()
         return Status(
             mode=Mode(control[guarded.MODE]),
             sample=control[guarded.SAMPLE],
@@ -58,7 +58,7 @@ class GuardedDevice(Device):
             guard = guarded.build_guard(tables, self.longest_burst, self.status().sample)
             self._install(guard, tables)
             self._tags, self._sample_time, self._period = [tag_of(tables), 0], tables.sample_time, tables.drive.period
-            self.guard = guard
+            self._guard = guard
             return
         guard = self._loaded()
         if len(tables.periodic.offset) > guarded.most_bins(guard):
@@ -72,7 +72,7 @@ class GuardedDevice(Device):
         self._period = tables.drive.period
 
     def _command(self, mode: Mode) -> None:
-        if (guard := self.guard) is not None:
+        if (guard := self._guard) is not None:
             self._request(Request(mode + 1))
             self._until(lambda: not guard.control[guarded.STARTING], self._period)
 
@@ -88,9 +88,9 @@ class GuardedDevice(Device):
         return Burst(int(control[guarded.BURST_START]), rows[:, :2], rows[:, 2:4], rows[:, 4])
 
     def _loaded(self) -> Guard:
-        if self.guard is None:
+        if self._guard is None:
             raise InputError(f"{self.name} has no tables; load them first")
-        return self.guard
+        return self._guard
 
     def _request(self, request: Request) -> None:
         control = self._loaded().control

@@ -10,35 +10,36 @@ _NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGBREAK")  # those of them
 
 
 class _Deferral(threading.local):
-    """Shared by every `Interrupts`, so that they may nest. Handlers run in the main thread, and see its copy."""
+    """Handlers run in the main thread, and see its copy."""
 
     holds = 0
     pending = False
 
 
-_deferral = _Deferral()
+_deferral, _catchers, _previous = _Deferral(), set["Interrupts"](), dict[int, Any]()
 
 
 class Interrupts:
     """Between `catch` and `restore`, each signal that would end the program raises `KeyboardInterrupt`.
 
-    Signals reach only the main thread, so in another this does nothing. A signal that the program ignores, or
-    handles itself, is left alone.
+    Several may overlap in any order: the signals go back with the last `restore`. They reach only the main thread, so
+    in another `catch` does nothing. A signal that the program ignores, or handles itself, is left alone.
     """
 
-    def __init__(self) -> None:
-        self._previous: dict[int, Any] = {}
-
     def catch(self) -> None:
-        if threading.current_thread() is not threading.main_thread():
+        if not _in_main_thread():
             return
+        _catchers.add(self)
         for number in (getattr(signal, name) for name in _NAMES if hasattr(signal, name)):
             if signal.getsignal(number) in (signal.SIG_DFL, signal.default_int_handler):
-                self._previous[number] = signal.signal(number, self._arrive)
+                _previous[number] = signal.signal(number, _arrive)
 
     def restore(self) -> None:
-        while self._previous:
-            signal.signal(*self._previous.popitem())
+        _catchers.discard(self)
+        while _previous and not _catchers and _in_main_thread():
+            number, handler = _previous.popitem()
+            if signal.getsignal(number) is _arrive:
+                signal.signal(number, handler)
 
     @contextmanager
     def held(self) -> Iterator[None]:
@@ -52,7 +53,12 @@ class Interrupts:
                 _deferral.pending = False
                 raise KeyboardInterrupt
 
-    def _arrive(self, *_: object) -> None:
-        if not _deferral.holds:
-            raise KeyboardInterrupt
-        _deferral.pending = True
+
+def _in_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()
+
+
+def _arrive(*_: object) -> None:
+    if not _deferral.holds:
+        raise KeyboardInterrupt
+    _deferral.pending = True

@@ -121,11 +121,11 @@ class SimulatedDevice(GuardedDevice):
         return self._time
 
     def wait(self, seconds: float) -> None:
-        if self.guard is None:
+        if self._guard is None:
             self._time += seconds
             return
         samples = max(0, math.ceil(seconds / self._installed.sample_time - 1e-9))
-        self._bench.run(self.guard, self._installed, samples)
+        self._bench.run(self._guard, self._installed, samples)
         self._time += samples * self._installed.sample_time
 
     def close(self) -> None:

@@ -20,40 +20,37 @@ from ..hardware.nidaq.card import Timing, open_card
 from ..hardware.nidaq.device import MISSED_LIMIT, NiDaq
 from ..hardware.nidaq.drives import drives_of
 from ..hardware.nidaq.native import address_of, new_record
+from ..hardware.nidaq.station import Station
 from ..hardware.nidaq.tasks import Layout, Tasks
 from ..hardware.nidaq.worker import Worker
 from .bench import Bench, Fault, Setup
 from .nidaq_plant import EMULATOR, ESCAPED, INPUTS, KICK, START, SWAP_MOMENTS, compiled_turn, serve
 from .plant import build_plant, noise_per_sample
-from .virtual_card import PCIE, Profile, Rack, virtual_rack
+from .virtual_card import PCIE, Profile, Rack, virtual_cards
 
 _CONVERSION = 2e-6  # s for each of the plant's inputs
 _PATIENCE = 2.0  # s for the plant to serve a request
 
 
 class NiDaqBench(Bench):
-    """The plant on `card`, which takes its sample clock from `device`, an `emulated` one.
+    """The plant on the card of `station`, which takes its sample clock from `device`, on the station `controller`.
 
-    It runs in a thread on `core`, unless `on_each_edge` is given to call its turn, as a virtual clock can.
+    It runs in a thread, unless `on_each_edge` is given to call its turn, as a virtual clock can.
     """
 
     faults = frozenset(Fault) - {Fault.LOST_REFERENCE}
 
     def __init__(
         self,
-        card: str,
+        station: Station,
+        controller: Station,
         device: NiDaq,
         seed: int = 0,
-        core: int | None = -2,
         on_each_edge: Callable[[int, int], None] | None = None,
     ) -> None:
-        self.card, self._device, self._core, self._on_each_edge = (
-            open_card(card, "--plant-card"),
-            device,
-            core,
-            on_each_edge,
-        )
-        if self.card.name == device.card.name:
+        self.card, self._core, self._on_each_edge = station.card, station.core, on_each_edge
+        self._controller, self._device = controller, device
+        if self.card.name == controller.card.name:
             raise InputError("--plant-card: is the controller's own card; the plant needs a second one")
         if self.card.inputs < INPUTS:
             raise InputError(f"--plant-card: {self.card} has {self.card.inputs} inputs, but the plant reads {INPUTS}")
@@ -73,7 +70,7 @@ class NiDaqBench(Bench):
         return (self._worker.notes if self._worker else []) + missed
 
     def load(self, setup: Setup, tables: GainTables) -> None:
-        timing = self._device.timing(tables.lab)
+        timing = self._controller.timing(tables.lab)
         lab = _true_lab(setup, tables, timing)
         model = Model(lab)
         if not math.isclose(model.drive.period / lab.omega0, tables.drive.period, rel_tol=1e-9):
@@ -87,7 +84,7 @@ class NiDaqBench(Bench):
             outputs=(0, 1),
             output_range=self.card.output_range(lab.converters.input_range, "converters.input_range"),
             resting=(0.0, 0.0),
-            clock=f"/{self._device.card.name}/ai/SampleClock",
+            clock=f"/{self._controller.card.name}/ai/SampleClock",
         )
         self.close()
         tasks = Tasks(self.card, layout)
@@ -171,7 +168,7 @@ class NiDaqBench(Bench):
         serve(tasks.port, turn, emulator)
         tasks.port.stop = 0
         self._worker = Worker(
-            tasks, lambda: tasks.check(serve(tasks.port, turn, emulator)), self._device.clock, self._core
+            tasks, lambda: tasks.check(serve(tasks.port, turn, emulator)), self._controller.clock, self._core
         )
         self._worker.start()
 
@@ -226,13 +223,13 @@ def virtual_rig(
     seed: int = 0, *, profile: Profile = PCIE, missed_limit: float = MISSED_LIMIT, threaded: bool = False
 ) -> Iterator[tuple[NiDaq, NiDaqBench, Rack]]:
     """A controller's card of this `profile`, cabled to a plant's. With `threaded`, that runs as on a real card."""
-    with virtual_rack(profile, PCIE, seed=seed) as rack:
+    with virtual_cards(profile, PCIE, seed=seed) as rack:
         for pin in range(INPUTS):
             rack.wire(0, pin, 1, pin)
         for pin in range(2):
             rack.wire(1, pin, 0, pin)
-        controller, plant = (card.name for card in rack.cards)
-        device = NiDaq(controller, core=None, missed_limit=missed_limit, emulated=True, clock=rack.clock)
-        bench = NiDaqBench(plant, device, seed, None, None if threaded else rack.clock.call_on_each_edge)
+        controller, plant = (Station(open_card(card.name), emulated=True) for card in rack.cards)
+        device = NiDaq(controller, missed_limit=missed_limit)
+        bench = NiDaqBench(plant, controller, device, seed, None if threaded else rack.clock.call_on_each_edge)
         with device, closing(bench):
             yield device, bench, rack

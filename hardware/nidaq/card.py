@@ -1,7 +1,7 @@
 """What a card can do, asked of the card itself."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from ...controller.errors import InputError
@@ -33,6 +33,7 @@ class Card:
     input_ranges: tuple[float, ...]
     output_ranges: tuple[float, ...]
     simultaneous: bool
+    _coerced: dict[Timing, tuple[Timing, int, int]] = field(default_factory=dict, repr=False, compare=False)
 
     def __str__(self) -> str:
         return f"{self.name} ({self.product})"
@@ -53,7 +54,15 @@ class Card:
         )
 
     def coerce(self, wanted: Timing) -> tuple[Timing, int, int]:
-        """The timing that the driver makes of `wanted`, and the inputs' and outputs' bits. Reserves nothing."""
+        """The timing that the driver makes of `wanted`, and the inputs' and outputs' bits. Reserves nothing.
+
+        The answer is kept, so that retuning does not keep the driver busy beside a running loop.
+        """
+        if wanted not in self._coerced:
+            self._coerced[wanted] = self._ask(wanted)
+        return self._coerced[wanted]
+
+    def _ask(self, wanted: Timing) -> tuple[Timing, int, int]:
         nidaqmx, widest = package(), self.output_ranges[-1]
         with translated(), nidaqmx.Task() as inputs, nidaqmx.Task() as outputs:
             timing = self.add_inputs(inputs, 2, self.input_ranges[-1], wanted)
@@ -64,8 +73,7 @@ class Card:
         """Give `task` the first `count` inputs, on the card's own clock or on the terminal `clock`."""
         constants, timing = package().constants, task.timing
         task.ai_channels.add_ai_voltage_chan(f"{self.name}/ai0:{count - 1}", min_val=-reach, max_val=reach)
-        mode = constants.AcquisitionType.HW_TIMED_SINGLE_POINT
-        timing.cfg_samp_clk_timing(1 / wanted.sample_time, source=clock, sample_mode=mode)
+        set_clock(task, wanted.sample_time, clock)
         if not self.simultaneous:
             timing.ai_conv_rate = min(1 / wanted.skew, timing.ai_conv_max_rate)
         if wanted.settling:
@@ -73,6 +81,12 @@ class Card:
             timing.delay_from_samp_clk_delay = wanted.settling
         settling = timing.delay_from_samp_clk_delay if wanted.settling else 0.0
         return Timing(1 / timing.samp_clk_rate, 0.0 if self.simultaneous else 1 / timing.ai_conv_rate, settling)
+
+
+def set_clock(task: Any, sample_time: float, source: str) -> None:
+    """Hardware-timed single point, on the terminal `source`, or with "" on the card's own clock."""
+    mode = package().constants.AcquisitionType.HW_TIMED_SINGLE_POINT
+    task.timing.cfg_samp_clk_timing(1 / sample_time, source=source, sample_mode=mode, samps_per_chan=1)
 
 
 def open_card(name: str | None, option: str = "--card") -> Card:

@@ -1,9 +1,8 @@
 """An NI card as a `Device`."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,19 +15,18 @@ from .. import guarded
 from ..device import DeviceError, Status
 from ..guarded import Guard
 from ..guarded_device import GuardedDevice
-from ..interrupts import Interrupts
 from . import loop
 from .card import Timing, open_card
 from .codes import WATCHDOG_EXPIRED
-from .drives import CHANNELS, Drives, drives_of
-from .fit import Fit, fit, wanted_timing
+from .drives import Drives, drives_of
 from .native import new_record
-from .tasks import WARM_UP, Layout, Tasks
-from .worker import Clock, WallClock, Worker
+from .port import WARM_UP
+from .station import Station, patience
+from .tasks import Tasks
+from .worker import Worker
 
 MISSED_LIMIT = 0.05
 _DRIVE_ROWS = 4  # for each bin that a gain table may have
-_SHORTEST_WATCHDOG = 0.02  # s
 _TOO_SLOW = "close other programs, or raise loop.sample_time; see `levitangle nidaq-timing`"
 
 
@@ -42,39 +40,19 @@ class Lateness(NamedTuple):
 
 
 class NiDaq(GuardedDevice):
-    """The loop on the card of this name, or on the only one. Nothing is driven until tables are loaded.
-
-    The loop lives in this process, so the card cannot cool without it. `close`, and the end of the process by any
-    signal that can be caught, park the drives and leave each output at its safe level.
-
-    Args:
-        lab: whose safe levels `release` takes when no loop runs, as after a process was killed.
-        core: the processor core to ask for, at real-time priority; -1 is the last, and None asks for nothing.
-        missed_limit: the share of clock edges that may be missed, beyond a trap period's worth, before it trips.
-        emulated: whether another card plays the particles. Its outputs then get time to settle.
-    """
+    """See `open_nidaq`. Without `lab`, `release` does nothing until tables have been loaded."""
 
     name = "nidaq"
     outlives_host = False
+    _worker: Worker | None
 
-    def __init__(
-        self,
-        card: str | None = None,
-        *,
-        lab: Lab | None = None,
-        core: int | None = -1,
-        missed_limit: float = MISSED_LIMIT,
-        emulated: bool = False,
-        clock: Clock | None = None,
-    ) -> None:
+    def __init__(self, station: Station, lab: Lab | None = None, missed_limit: float = MISSED_LIMIT) -> None:
         if not 0 <= missed_limit <= 0.25:
             raise InputError(
                 f"--missed-limit: must lie between 0 and 0.25, as a share of the edges, not {missed_limit}"
             )
-        self.card, self.clock = open_card(card), clock or WallClock()
-        self.core, self._lab, self._missed_limit, self._emulated = core, lab, missed_limit, emulated
-        self._worker: Worker | None = None
-        self._loop, self._interrupts = new_record(loop.LOOP), Interrupts()
+        self._station, self._card, self._lab, self._missed_limit = station, station.card, lab, missed_limit
+        self._loop, self._worker = new_record(loop.LOOP), None
 
     @property
     def notes(self) -> list[str]:
@@ -87,37 +65,27 @@ class NiDaq(GuardedDevice):
         state = self._loop
         return Lateness(*map(int, (state.edge, state.missed, state.longest_gap, state.late_writes)))
 
-    def timing(self, lab: Lab) -> Timing:
-        return self.card.coerce(wanted_timing(lab, self._emulated))[0]
-
-    def layout(self, lab: Lab) -> Layout:
-        """The forces on ao0 and ao1, then the drives that a fitted `lab` uses."""
-        fitted, played = self._fit(lab), drives_of(lab, 1 << 13)
-        used, safe = np.flatnonzero(played.used), (lab.actuators.levels(k).safe for k in (0, 1))
-        channels, resting = (0, 1, *(CHANNELS[k] for k in used)), (*safe, *played.parked[used].tolist())
-        return Layout(fitted.timing, 2, fitted.input_range, channels, fitted.output_range, resting)
-
     def overrides(self, lab: Lab) -> dict[str, Any]:
-        return self._fit(lab).keys
+        return self._station.fit(lab).keys
 
     def nearest_sample_time(self, wanted: float) -> float:
-        return self.card.coerce(Timing(wanted, wanted / 4))[0].sample_time
+        return self._card.coerce(Timing(wanted, wanted / 4))[0].sample_time
 
     def latency(self, lab: Lab) -> float:
-        return self.timing(lab).latency
+        return self._station.timing(lab).latency
 
     def check(self, lab: Lab) -> None:
         changes = self.overrides(lab)
         super().check(lab)
         if changes:
             key, value = next(iter(changes.items()))
-            raise InputError(f"{key}: must be {value} on {self.card}; design from device.fit(lab), which sets it")
+            raise InputError(f"{key}: must be {value} on {self._card}; design from device.fit(lab), which sets it")
 
     def now(self) -> float:
-        return self.clock.now()
+        return self._station.clock.now()
 
     def wait(self, seconds: float) -> None:
-        self.clock.sleep(max(seconds, 0.0))
+        self._station.clock.sleep(max(seconds, 0.0))
 
     def status(self) -> Status:
         status, worker = super().status(), self._worker
@@ -127,17 +95,9 @@ class NiDaq(GuardedDevice):
         fault = f"the loop ended, at the safe levels: {worker.failure}" if worker.failure else ""
         return Status(Mode.IDLE, status.sample, tag=status.tag, fault=fault)
 
-    def __enter__(self) -> Self:
-        self._interrupts.catch()  # first, or a supervisor would give the signals back while the card still runs
-        return self
-
     def close(self) -> None:
-        try:
-            with self._interrupts.held():
-                if self._worker is not None:
-                    self._worker.stop()
-        finally:
-            self._interrupts.restore()
+        if self._worker is not None:
+            self._worker.stop()
 
     @property
     def _running(self) -> bool:
@@ -151,13 +111,13 @@ class NiDaq(GuardedDevice):
             super()._command(mode)
         elif self._lab is not None:
             self.close()
-            Tasks(self.card, self.layout(self.fit(self._lab))).rest()
-            self._worker = self.guard = None
+            Tasks(self._card, self._station.layout(self.fit(self._lab))).rest()
+            self._worker = self._guard = None
 
     def _until(self, done: Callable[[], bool], expected: float, between: Callable[[], None] | None = None) -> None:
         super()._until(lambda: done() or not self._running, expected, between)
         if not self._running:
-            raise DeviceError(self.status().fault or f"{self.card} is closed; load tables to start it again")
+            raise DeviceError(self.status().fault or f"{self._card} is closed; load tables to start it again")
 
     def _load(self, tables: GainTables, running: bool) -> None:
         if running:
@@ -173,29 +133,25 @@ class NiDaq(GuardedDevice):
 
     def _install(self, guard: Guard, tables: GainTables) -> None:
         lab, h = tables.lab, tables.sample_time
-        fitted, played = self._fit(lab), self._played(lab, _DRIVE_ROWS * guarded.most_bins(guard))
+        fitted, played = self._station.fit(lab), self._played(lab, _DRIVE_ROWS * guarded.most_bins(guard))
         state, drives = new_record(loop.LOOP), np.array([played.table, played.table])
         state.padding, state.reach, state.bias = fitted.padding, fitted.output_range, tables.signals.bias
         state.drives, state.parked = (1 + np.cumsum(played.used)) * played.used, played.parked
         state.allowed, state.patience = self._missed_limit, patience(lab, h)
         state.held = state.written = tables.signals.safe - tables.signals.bias
         guard.history.reshape(-1, 2)[:] = state.held
-        watchdog = max(_SHORTEST_WATCHDOG, 4 * state.patience * h)
-        state.reset_every = int(watchdog / h / 4)
-        tasks = Tasks(self.card, self.layout(lab)._replace(watchdog=watchdog))
+        layout = self._station.layout(lab)
+        state.reset_every, tasks = int(layout.watchdog / h / 4), Tasks(self._card, layout)
 
         tasks.port.stop = 1  # compile before any clock runs
         _run(tasks, state, guard, drives)
         tasks.port.stop = 0
         self.close()
-        self._interrupts.catch()
         self._lab, self._sample_time, self._loop, self._drives = lab, h, state, drives
-        self._worker = Worker(tasks, lambda: _run(tasks, state, guard, drives), self.clock, self.core, forces=2)
+        clock, core = self._station.clock, self._station.core
+        self._worker = Worker(tasks, lambda: _run(tasks, state, guard, drives), clock, core, forces=2)
         self._worker.start()
-        self._until(lambda: state.edge > WARM_UP, (WARM_UP + 1) * h)
-
-    def _fit(self, lab: Lab) -> Fit:
-        return fit(self.card, lab, self._emulated)
+        self._until(lambda: state.turns > WARM_UP, (WARM_UP + 1) * h)
 
     def _played(self, lab: Lab, rows: int) -> Drives:
         """By the phase at the end of the sample just read; a row serves the phases up to the next."""
@@ -204,9 +160,22 @@ class NiDaq(GuardedDevice):
         return played._replace(table=table[1::2])
 
 
-def patience(lab: Lab, sample_time: float) -> float:
-    """The edges that may be missed at a time: a trap period's worth, in which no mode can grow far."""
-    return max(16.0, 2 * math.pi / (lab.omega0 * sample_time))
+def open_nidaq(
+    lab: Lab, card: str | None = None, *, core: int | None = -1, missed_limit: float = MISSED_LIMIT
+) -> NiDaq:
+    """The NI card of this name, such as "Dev1", or the only one. Nothing is driven until tables are loaded.
+
+    The loop lives in this process, so the card cannot cool without it. `close`, and the end of the process by any
+    signal that can be caught, park the drives and leave each output at its safe level.
+
+    Args:
+        lab: whose safe levels `release` takes when no loop runs, as after a process was killed.
+        core: the processor core to ask for, at real-time priority; -1 is the last, and None asks for nothing.
+        missed_limit: the share of clock edges that may be missed, beyond a trap period's worth, before it trips.
+    """
+    if not isinstance(lab, Lab):
+        raise InputError(f"expected a lab, not {type(lab).__name__}; use open_nidaq(load_lab(...), card)")
+    return NiDaq(Station(open_card(card), core), lab, missed_limit)
 
 
 def _run(tasks: Tasks, state: Any, guard: Guard, drives: Array) -> None:
@@ -215,7 +184,7 @@ def _run(tasks: Tasks, state: Any, guard: Guard, drives: Array) -> None:
     while (code := loop.run(tasks.port, state, guard, drives, like)) in WATCHDOG_EXPIRED:
         if guard.control[guarded.MODE] == Mode.ENTANGLING:
             guard.control[[guarded.FAULT, guarded.MODE]] = loop.MISSED_EDGES, Mode.COOLING
-        state.enabled = False
+        state.enabled = -1  # unknown, so that the loop writes it again
         tasks.rearm_watchdog()
     if code == loop.NO_COUNT:
         raise DeviceError("the card's counter ctr0 does not follow its sample clock; try a self-test in NI MAX")

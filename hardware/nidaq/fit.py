@@ -41,12 +41,12 @@ def fit(card: Card, lab: Lab, emulated: bool) -> Fit:
     _check_speed(lab)
     timing, input_bits, output_bits = card.coerce(wanted_timing(lab, emulated))
     h, loop, converters = timing.sample_time, lab.loop, lab.converters
-    keys = _assumptions(lab) if emulated else {}
+    keys = assumptions(lab) if emulated else {}
     lab = parse_lab(lab.text, lab.name, keys) if keys else lab
     if None in lab.detectors.bandwidth:
         raise InputError(
             "detectors.bandwidth: is missing; a card samples at an instant, so put a first-order anti-alias filter "
-            f'before each input and give its corner, such as "{0.1 / h:.3g} Hz"'
+            f'before each input and give its corner, such as "{_corner(lab)}"'
         )
     played = _drives(card, lab)
     input_range = card.input_range(converters.input_range, "converters.input_range")
@@ -94,15 +94,21 @@ def _check_speed(lab: Lab) -> None:
         )
 
 
-def _assumptions(lab: Lab) -> dict[str, Any]:
+def assumptions(lab: Lab) -> dict[str, Any]:
+    """Plausible values for the keys that a card needs and `lab` lacks."""
     keys: dict[str, Any] = {}
     if None in lab.detectors.bandwidth:
-        corners = (0.1 / lab.loop.sample_time if b is None else b / (2 * math.pi) for b in lab.detectors.bandwidth)
-        keys["detectors.bandwidth"] = [f"{corner:.12g} Hz" for corner in corners]
+        corners = [_corner(lab) if b is None else f"{b / (2 * math.pi):.12g} Hz" for b in lab.detectors.bandwidth]
+        keys["detectors.bandwidth"] = corners[0] if corners[0] == corners[1] else corners
     drive = Model(lab).drive
     strongest = max(np.abs(drive.coupling(np.linspace(0, 1, 1024))).max(), abs(drive.interaction.parked), 0.1)
     gains = {"drives.coupling_gain": f"{2 / strongest:.2g} V", "drives.power_gain": "1 V"}
     return keys | {key: gains[key] for key in drives.uncalibrated(lab)}
+
+
+def _corner(lab: Lab) -> str:
+    """About a tenth of the sample rate."""
+    return f"{float(f'{0.1 / lab.loop.sample_time:.2g}'):g} Hz"
 
 
 def _drives(card: Card, lab: Lab) -> drives.Drives:

@@ -1,4 +1,4 @@
-"""The loop: wait, read, count, step, write. One kernel, with no Python and no GIL for any sample.
+"""The loop: wait, read, count, step, write, count. One kernel, with no Python and no GIL for any sample.
 
 The outputs for the sample read at edge e are latched at edge e + 1. When the PC is late, the card goes on holding
 older ones. The filter then coasts over the samples that were lost, under the forces that really acted, so that the
@@ -15,7 +15,7 @@ from ...controller.simd import Values, read, write
 from .. import guarded
 from ..guarded import Guard, guarded_step, modulating, phase_of
 from . import port as driver
-from .port import Port
+from .port import WARM_UP, Port
 
 MISSED_EDGES = 1  # the loop's code for `guarded.trip`
 NO_COUNT = 1  # what `run` returns if the counter does not follow the clock
@@ -33,6 +33,7 @@ LOOP = np.dtype(
         ("allowed", "f8"),  # the share of edges that may be missed for ever
         ("patience", "f8"),  # and how many more at a time
         ("debt", "f8"),  # missed edges beyond that share
+        ("turns", "i8"),
         ("missed", "i8"),
         ("late_writes", "i8"),
         ("longest_gap", "i8"),
@@ -61,7 +62,8 @@ def run(port: Port, loop: Any, guard: Guard, drives: Array, like: Values) -> int
             return NO_COUNT
         if repeats:
             continue
-        if lost or loop.debt:
+        loop.turns += 1
+        if (lost or loop.debt) and loop.turns > WARM_UP:  # the clock starts well before the loop does
             _keep_score(loop, guard, lost)
         for left in range(lost, -1, -1):
             y1, y2 = (np.nan, np.nan) if left else (port.inputs[0], port.inputs[1])
@@ -91,17 +93,16 @@ def _put_out(port: Port, loop: Any, guard: Guard, drives: Array) -> int:
     for k in range(2):
         port.outputs[k] = min(max(due[k] + loop.bias[k], -loop.reach), loop.reach)
         if loop.drives[k]:
-            port.outputs[loop.drives[k]] = levels[k] if on else loop.parked[k]
+            port.outputs[loop.drives[k]] = min(max(levels[k] if on else loop.parked[k], -loop.reach), loop.reach)
     code = driver.write(port)
-    if code > 0:
-        loop.late_writes += 1
-        code = driver.count_edges(port)
+    code = code if code < 0 else driver.count_edges(port)  # NI promises no warning for a late analog write
     for k in range(2):
         if loop.latched_at <= port.edge:  # else this write has replaced the last before any edge took it
             loop.held[k] = loop.written[k]
         loop.written[k] = due[k]
     loop.latched_at = port.edge + 1
     if port.edge > loop.edge:
+        loop.late_writes += loop.turns > WARM_UP
         _correct(loop, guard, loop.held)
     if code >= 0 and on != loop.enabled:
         code, loop.enabled = driver.set_enable(port, on), on

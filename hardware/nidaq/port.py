@@ -9,6 +9,7 @@ from .native import address_of, call, new_record
 from .private import address
 
 Port: TypeAlias = Any  # a record of the fields below
+WARM_UP = 100  # turns in which the driver reports no lateness
 
 _FUNCTIONS = {
     "read": "DAQmxReadAnalogF64",
@@ -26,6 +27,7 @@ PORT = np.dtype(
     align=True,
 )
 _BY_CHANNEL, _RESET_TIMER = 0, 0
+_LONG_GAP, _MOST_LONG_GAPS = -209803, 8
 
 
 def new_port(timeout: float) -> Port:
@@ -41,8 +43,17 @@ def new_port(timeout: float) -> Port:
 
 @inlined
 def wait(port: Port) -> int:
-    """For the next edge of the sample clock."""
-    return call(port.wait, (port.input_task, port.timeout, port.done_at))
+    """For the next edge of the sample clock.
+
+    Three or more missed edges are an error that the driver never turns into a warning. The loop counts those itself,
+    so the error stands only if it keeps coming.
+    """
+    code = 0
+    for _ in range(_MOST_LONG_GAPS):
+        code = call(port.wait, (port.input_task, port.timeout, port.done_at))
+        if code != _LONG_GAP:
+            break
+    return code
 
 
 @inlined
@@ -54,7 +65,7 @@ def read(port: Port) -> int:
 
 @inlined
 def write(port: Port) -> int:
-    """`port.outputs`, which the next edge latches. A positive code means that an edge passed since the read."""
+    """`port.outputs`, which the next edge latches."""
     one, no_start, layout = np.int32(1), np.uint32(0), np.uint32(_BY_CHANNEL)
     return call(port.write, (port.output_task, one, no_start, port.timeout, layout, port.outputs_at, port.done_at, 0))
 

@@ -10,6 +10,7 @@ import sys
 from typing import Any
 
 from ...controller.errors import InputError, LevitangleError
+from ...controller.extras import missing_extra
 
 NO_HARDWARE = "LEVITANGLE_NO_HARDWARE"  # while this variable is set, NI's driver is never loaded
 STAND_IN_MARK = "LevitangleVirtualCard"  # a symbol that only the stand-in has
@@ -50,6 +51,11 @@ def is_virtual() -> bool:
     return loaded is not None and hasattr(loaded._library, STAND_IN_MARK)
 
 
+def virtual_clock() -> Any:
+    """The stand-in's, or None with NI's driver."""
+    return _importer()._windll._library.clock if is_virtual() else None
+
+
 def replace_library(library: object) -> None:
     """Put a stand-in in the driver's place. There is no way back: this process can no longer reach a real card."""
     importer = _importer()
@@ -72,5 +78,5 @@ def require_package() -> Any:
         import nidaqmx._lib
         import nidaqmx.system.watchdog
     except ImportError:
-        raise InputError('the NI back end needs the package nidaqmx; run pip install ".[ni]"') from None
+        raise missing_extra("the NI back end", "ni") from None
     return nidaqmx

@@ -3,7 +3,7 @@
 One thread makes, uses and clears them. The driver reuses handles, so each is cleared exactly once.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -12,13 +12,13 @@ import numpy as np
 from ...controller.compiled import kernel
 from ..device import DeviceError
 from . import private
-from .card import Card, Timing
+from .card import Card, Timing, set_clock
 from .codes import translated
-from .port import Port, new_port, set_enable, wait, write
+from .port import WARM_UP, Port, new_port, set_enable, wait, write
 
 ENABLE_LINE = "port0/line0"
-STOPWATCH_RATE = 20e6  # a timebase that every X and M Series card has
-WARM_UP = 100  # turns in which the driver reports no lateness
+_AMPLE_TIME = 10.0  # s, for a watchdog that is not meant to expire
+STOPWATCH_RATE = 20e6  # a timebase that every X Series card has
 
 
 class Layout(NamedTuple):
@@ -59,11 +59,14 @@ class Tasks:
             raise
 
     def rest(self) -> None:
-        """Untimed: park the drives, then rest the two forces, whatever was left on the outputs."""
+        """Untimed, whatever was left on the outputs: lower the enable line, park the drives, rest the two forces."""
         layout = self._layout
-        if layout.outputs[2:]:
-            self._hold([np.array(layout.resting[2:])], first=2)
-        self._hold([np.array(layout.resting)])
+        try:
+            self._unlock_and_lower()
+        finally:
+            if layout.outputs[2:]:
+                self._hold([np.array(layout.resting[2:])], first=2)
+            self._hold([np.array(layout.resting)])
 
     def check(self, code: int) -> None:
         """Raise `DeviceError` for a negative code that a kernel got on this thread."""
@@ -71,12 +74,10 @@ class Tasks:
             private.raise_for(self._open["input_task"], code)
 
     def rearm_watchdog(self) -> None:
-        """After it expired, and took the enable line low. The line stays low."""
+        """After it expired, and took the enable line low. Starting it again unlocks the line, which stays low."""
         with translated():
             watchdog = self._open["watchdog_task"]
             watchdog.stop()
-            watchdog.clear_expiration()
-            self.check(_lower_enable(self.port, True))
             watchdog.start()
 
     def close(self, forces: int = 0) -> None:
@@ -93,6 +94,8 @@ class Tasks:
             if not (forces and self._clocked and all(map(self._latched, steps))):
                 self._clear("output_task")
                 self._hold(steps)
+            self._clear(*reversed(self._open))
+            self._unlock_and_lower()  # in case its own task had failed, or the watchdog expired meanwhile
         except DeviceError as error:
             raise DeviceError(
                 f"{self._card} may still hold its last outputs; switch its amplifiers off. {error}"
@@ -111,13 +114,14 @@ class Tasks:
         inputs.control(constants.TaskMode.TASK_RESERVE)  # only then is the clock's terminal known
         clock = inputs.timing.samp_clk_term
 
-        if layout.watchdog:
-            self._start_enable_line()
         self.rest()
+        if layout.watchdog:
+            watchdog, enable = self._new("watchdog_task", layout.watchdog), self._new("enable_task")
+            self._add_enable_line(enable, watchdog)
+            enable.start()
         outputs = self._new("output_task")
         self._add_outputs(outputs)
-        mode = constants.AcquisitionType.HW_TIMED_SINGLE_POINT
-        outputs.timing.cfg_samp_clk_timing(1 / layout.timing.sample_time, source=clock, sample_mode=mode)
+        set_clock(outputs, layout.timing.sample_time, clock)
         private.set_real_time(outputs, "ConvLateErrorsToWarnings", True)
         counted = {"edge_task": clock} | ({"stopwatch_task": f"/{name}/20MHzTimebase"} if layout.stopwatch else {})
         for number, (role, terminal) in enumerate(counted.items()):
@@ -131,18 +135,21 @@ class Tasks:
         if layout.watchdog:
             self._open["watchdog_task"].start()
 
-    def _start_enable_line(self) -> None:
+    def _unlock_and_lower(self) -> None:
+        """A card whose watchdog expired ignores digital writes until one is started again, and cannot be asked."""
+        if self._layout.watchdog:
+            with translated(), self._watchdog(_AMPLE_TIME) as watchdog, self._nidaqmx.Task() as enable:
+                self._add_enable_line(enable, watchdog)
+                watchdog.start()
+                enable.write(False, auto_start=True)
+
+    def _watchdog(self, timeout: float) -> Any:
+        return self._nidaqmx.system.watchdog.WatchdogTask(self._card.name, timeout=timeout)
+
+    def _add_enable_line(self, task: Any, watchdog: Any) -> None:
         nidaqmx, line = self._nidaqmx, f"{self._card.name}/{ENABLE_LINE}"
-        watchdog = self._new(
-            "watchdog_task", lambda: nidaqmx.system.watchdog.WatchdogTask(self._card.name, "", self._layout.watchdog)
-        )
         watchdog.cfg_watchdog_do_expir_states([nidaqmx.types.DOExpirationState(line, nidaqmx.constants.Level.LOW)])
-        if watchdog.expired:  # left so by a process that died
-            watchdog.clear_expiration()
-        enable = self._new("enable_task")
-        enable.do_channels.add_do_chan(line)
-        enable.start()
-        self.check(_lower_enable(self.port, True))
+        task.do_channels.add_do_chan(line)
 
     def _add_outputs(self, task: Any, first: int = 0) -> None:
         reach = self._layout.output_range
@@ -159,8 +166,9 @@ class Tasks:
             for levels in steps:
                 task.write(levels.tolist(), auto_start=True)
 
-    def _new(self, role: str, make: Callable[[], Any] | None = None) -> Any:
-        self._open[role] = task = (make or self._nidaqmx.Task)()
+    def _new(self, role: str, timeout: float = 0.0) -> Any:
+        """A task, or with a time-out a watchdog's."""
+        self._open[role] = task = self._watchdog(timeout) if timeout else self._nidaqmx.Task()
         self.port[role] = private.handle(task)
         return task
 

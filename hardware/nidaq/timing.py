@@ -10,12 +10,12 @@ from ...controller.compiled import Array, kernel
 from ...controller.errors import InputError
 from ...controller.lab.schema import Lab
 from ..device import DeviceError
-from ..interrupts import Interrupts
 from . import port as driver
 from .card import Timing
-from .device import MISSED_LIMIT, NiDaq, patience
-from .port import Port
-from .tasks import STOPWATCH_RATE, WARM_UP, Tasks
+from .device import MISSED_LIMIT
+from .port import WARM_UP, Port
+from .station import Station, patience
+from .tasks import STOPWATCH_RATE, Tasks
 from .worker import Worker
 
 FEWEST_TURNS, MOST_TURNS = 1000, 10_000_000
@@ -50,22 +50,22 @@ class Trial:
         return dict(zip(("median", "p999", "worst"), figures, strict=True))
 
 
-def time_loop(device: NiDaq, lab: Lab, sample_time: float, duration: float, progress: Callable[[float], None]) -> Trial:
+def time_loop(
+    station: Station, lab: Lab, sample_time: float, duration: float, progress: Callable[[float], None]
+) -> Trial:
     """Make the loop's calls on the channels of `lab`, a fitted one, with its outputs at their safe levels."""
     if not FEWEST_TURNS <= duration / sample_time * (1 + 1e-9) <= MOST_TURNS:
         raise InputError(
             f"--duration: must lie between {FEWEST_TURNS * sample_time:.3g} s and {MOST_TURNS * sample_time:.3g} s "
             f"at {1e-3 / sample_time:.4g} kHz"
         )
-    card, clock, layout = device.card, device.clock, device.layout(lab)
+    card, clock, layout = station.card, station.clock, station.layout(lab)
     timing = card.coerce(Timing(sample_time, min(layout.timing.skew or sample_time, sample_time / 4)))[0]
-    tasks = Tasks(card, layout._replace(timing=timing, stopwatch=True))
+    tasks = Tasks(card, layout._replace(timing=timing, watchdog=0.0, stopwatch=True))
     stamps = np.zeros((WARM_UP + round(duration / sample_time), 3), dtype=np.int64)
     _stamp(tasks.port, stamps[:0])  # compile before any clock runs
-    worker = Worker(tasks, lambda: tasks.check(_stamp(tasks.port, stamps)), clock, device.core, forces=2)
-    interrupts = Interrupts()
+    worker = Worker(tasks, lambda: tasks.check(_stamp(tasks.port, stamps)), clock, station.core, forces=2)
     try:
-        interrupts.catch()
         worker.start()
         if worker.failure and not tasks.port.edge:
             raise worker.failure
@@ -73,9 +73,7 @@ def time_loop(device: NiDaq, lab: Lab, sample_time: float, duration: float, prog
             clock.sleep(min(0.1, duration))
             progress(min(1.0, tasks.port.edge / len(stamps)))
     finally:
-        with interrupts.held():
-            worker.stop()
-        interrupts.restore()
+        worker.stop()
     if worker.failure and not isinstance(worker.failure, DeviceError):
         raise worker.failure
 

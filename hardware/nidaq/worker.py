@@ -11,9 +11,12 @@ from pathlib import Path
 from typing import Protocol
 
 from ..device import DeviceError
+from ..interrupts import Interrupts
 from .tasks import Tasks
 
 _PATIENCE = 10.0  # seconds for a loop to end; each of its calls gives up well before
+_START_PATIENCE = 120.0  # and to begin, which may include compiling
+_NORMAL_CLASS, _REAL_TIME_CLASS, _TIME_CRITICAL = 0x20, 0x100, 15  # Windows' priorities
 _REAL_TIME_BUDGET = Path("/proc/sys/kernel/sched_rt_runtime_us")
 
 
@@ -34,6 +37,8 @@ class WallClock:
 class Worker:
     """Opens `tasks`, runs `loop` until it returns or `port.stop` ends it, and closes them, whatever happens.
 
+    From `start` to `stop`, a signal that would end the process raises `KeyboardInterrupt` instead.
+
     Attributes:
         failure: what ended the loop, if anything did.
         notes: what the system refused of real-time priority and of `core`, which None does not ask for.
@@ -43,14 +48,16 @@ class Worker:
         self.failure: BaseException | None = None
         self.notes: list[str] = []
         self._tasks, self._clock, self._process = tasks, clock, os.getpid()
-        self._opened, self._unsafe = threading.Event(), None
+        self._opened, self._unsafe, self._interrupts = threading.Event(), None, Interrupts()
         self._thread = threading.Thread(target=self._run, args=(loop, core, forces), name="nidaq", daemon=True)
 
     def start(self) -> None:
         """Returns once the clock runs."""
-        atexit.register(self.stop)
-        self._thread.start()
-        self._opened.wait()
+        with self._interrupts.held():
+            self._interrupts.catch()
+            atexit.register(self.stop)
+            self._thread.start()
+            self._opened.wait(_START_PATIENCE)
 
     @property
     def running(self) -> bool:
@@ -60,6 +67,13 @@ class Worker:
         """Returns once the outputs rest and the tasks are cleared. Safe to repeat; a forked child does nothing."""
         if os.getpid() != self._process:
             return
+        with self._interrupts.held():
+            try:
+                self._end()
+            finally:
+                self._interrupts.restore()
+
+    def _end(self) -> None:
         self._tasks.port.stop = 1
         deadline = time.monotonic() + _PATIENCE
         while self._thread.is_alive():
@@ -74,8 +88,8 @@ class Worker:
 
     def _run(self, loop: Callable[[], None], core: int | None, forces: int) -> None:
         try:
+            self._tasks.open()  # first, or threads that the driver starts would inherit the core, and starve there
             self.notes = [] if core is None else claim_core(core)
-            self._tasks.open()
             self._opened.set()
             loop()
         except BaseException as error:
@@ -86,6 +100,8 @@ class Worker:
             self.failure = self._unsafe = error
         finally:
             self._opened.set()
+            if core is not None and sys.platform == "win32":  # there the class is the whole process's
+                ctypes.windll.kernel32.SetPriorityClass(ctypes.c_void_p(-1), _NORMAL_CLASS)
 
 
 def claim_core(core: int) -> list[str]:
@@ -101,10 +117,9 @@ def claim_core(core: int) -> list[str]:
         system = ctypes.windll.kernel32
         this_thread, this_process = ctypes.c_void_p(-2), ctypes.c_void_p(-1)
         pinned = system.SetThreadAffinityMask(this_thread, ctypes.c_size_t(1 << core))
-        real_time_class, time_critical = 0x100, 15
-        system.SetPriorityClass(this_process, real_time_class)  # without the right, Windows gives the class below
-        raised = system.SetThreadPriority(this_thread, time_critical)
-        raised, fix = raised and system.GetPriorityClass(this_process) == real_time_class, "run as administrator"
+        system.SetPriorityClass(this_process, _REAL_TIME_CLASS)  # without the right, it gets the class below
+        raised = system.SetThreadPriority(this_thread, _TIME_CRITICAL)
+        raised, fix = raised and system.GetPriorityClass(this_process) == _REAL_TIME_CLASS, "run as administrator"
     elif sys.platform == "linux":
         pinned = _granted(lambda: os.sched_setaffinity(0, {core}))
         raised = not _throttled() and _granted(lambda: os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(80)))

@@ -19,6 +19,7 @@ _NO_INPUTS, _NO_OUTPUTS, _NOT_WATCHDOG = -200460, -200459, -200635
 _READ_NOT_RUNNING, _WRITE_NOT_RUNNING, _NO_WAIT = -200833, -200846, -200863
 _SHORT_BUFFER, _MANY_SAMPLES, _OUT_OF_RANGE = -200229, -209815, -200561
 _LATE_READ, _LATE_WRITE, _LATE_WAIT = 209800, 209801, 209802
+_LONG_GAP = -209803  # never a warning
 _LINE_LOCKED, _TOO_LATE_TO_RESET = -200678, -200644
 _NO_CHANGE, _HIGH = 10160, 10192
 
@@ -152,6 +153,9 @@ def _wait(handle: int, timeout: float, is_late: int) -> int:
         return _NO_WAIT
     card = record_at(task.card, CARD)
     rack, late = record_at(card.rack, RACK), card.edges > task.waited_at
+    if card.edges - task.waited_at >= 3 and task.turns >= task.warm_up:
+        task.waited_at = card.edges
+        return _LONG_GAP
     code = 0 if late and rack.impatient else _next_edge(task, rack)
     if code:
         return code
@@ -216,7 +220,7 @@ def _write(handle: int, samples: int, start: int, timeout: float, layout: int, d
     _put(done, np.int32, 1)
     if not task.timed:
         _trace(card, record_at(card.rack, RACK).edge)
-    elif task.origin:  # the input task whose clock it uses
+    elif task.origin and not record_at(card.rack, RACK).quiet_writes:  # the input task whose clock it uses
         inputs = record_at(task.origin, TASK)
         if inputs.running and card.edges > inputs.read_at and inputs.turns >= inputs.warm_up:
             return _LATE_WRITE if task.lenient else -_LATE_WRITE

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 from .calls import TIMED_OUT, pass_time
+from .memory import START_TIME
 
 _NEVER = 1 << 62
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_ssize_t)
@@ -60,14 +61,15 @@ class VirtualClock:
             if period is not None:
                 state, self._paced = self._state, in_thread
                 state.leader, state.period, state.horizon = card, period, state.edge if in_thread else _NEVER
+                state.elapsed = START_TIME
             elif in_thread:
                 self._followed = True
                 self.call_on_each_edge(self._hand_over_at or 0, 0)
 
     def stopped(self, card: int) -> None:
         with self._changed:
-            if card == self._state.leader:
-                self._state.leader, self._state.horizon, self._paced = 0, _NEVER, False
+            if card == (state := self._state).leader:
+                state.leader, state.horizon, state.elapsed, self._paced = 0, _NEVER, 0.0, False
             elif self._followed:
                 self._followed = False
                 self.call_on_each_edge(0, 0)

@@ -19,6 +19,7 @@ from .profiles import TIMEBASE
 from .tasks import SINGLE_POINT, Refusal, VirtualCard, VirtualTask, coerced
 
 _CHANNEL_TYPES = {Kind.INPUT: 10100, Kind.OUTPUT: 10102, Kind.COUNTER: 10131, Kind.LINE: 10153}
+_LONGEST_WATCHDOG = 2**32 * 8e-9  # s
 _FINITE, _CONTINUOUS, _RESERVE, _SECONDS, _VOLTAGE = 10178, 10123, 4, 10364, 10322
 
 
@@ -48,7 +49,8 @@ class _Interpreted:
 
 
 class Library:
-    def __init__(self, driver: "Driver") -> None:
+    def __init__(self, driver: "Driver", clock: VirtualClock) -> None:
+        self.clock = clock
         vars(self).update({name: _Compiled(function.address) for name, function in FUNCTIONS.items()})
         vars(self).update(
             {name: _Interpreted(driver, getattr(driver, name)) for name in dir(driver) if "DAQmx" in name}
@@ -106,9 +108,11 @@ class Driver:
 
     def DAQmxCreateWatchdogTimerTaskEx(self, device: str, name: str, handle: Any, timeout: float) -> None:
         card = self._card(device)
+        if not 0 < timeout < _LONGEST_WATCHDOG:
+            raise Refusal(-200668, "The watchdog cannot count this time-out.")
         self.DAQmxCreateTask(name, handle)
         self.tasks[handle.value].attach(card, Kind.WATCHDOG)
-        card.state.patience = timeout
+        self.tasks[handle.value].timeout = timeout
 
     def DAQmxCfgWatchdogDOExpirStates(self, handle: int, lines: str, states: Any, count: int) -> None:
         card = self._stopped(handle).card
@@ -117,7 +121,9 @@ class Driver:
         card.state.expiry_state = states[0]
 
     def DAQmxGetWatchdogAttribute(self, handle: int, lines: str, number: int, *out: Any) -> int:
-        return _answer(_known({0x21A8: bool(self._task(handle).card.state.expired)}, number), *out)
+        if not (task := self._task(handle)).state.running:
+            raise Refusal(-200983, "Only a watchdog that runs can tell whether it has expired.")
+        return _answer(_known({0x21A8: bool(task.card.state.expired)}, number), *out)
 
     def DAQmxGetTaskAttribute(self, handle: int, number: int, *out: Any) -> int:
         task = self._task(handle)

@@ -8,6 +8,7 @@ INPUTS, OUTPUTS, MOST_CARDS = 8, 4, 4
 LINE = OUTPUTS  # the digital line's place, after the analog outputs, among a card's pins
 LOGIC_HIGH = 5.0  # V
 SETTLING = 2e-6  # s for an output to slew to a new value
+START_TIME = 1.05e-3  # s for which a clock runs before the call that started it returns
 TRACE = 1024  # changes of the pins that a card remembers
 
 
@@ -38,7 +39,8 @@ def _fields(whole: str, real: str, **arrays: tuple[str, int]) -> np.dtype:
 RACK = _fields(
     # `leader` is the card that makes the clock. At edge `horizon`, time stops in `pause`. `on_edge(context)` runs
     # after each edge, and a card that follows the clock waits in `follow`. `stall` is edges for the PC to lose.
-    "edge leader horizon pause follow on_edge context random stall stall_in impatient fail_in fail_code fail_times",
+    "edge leader horizon pause follow on_edge context random stall stall_in fail_in fail_code fail_times "
+    "impatient quiet_writes",
     "edge_time elapsed period call_time wake_time miss_chance",  # `elapsed` counts from the last edge
     cards=("i8", MOST_CARDS),
 )

@@ -23,7 +23,8 @@ class Rack:
 
     Attributes:
         state: its `call_time` and `wake_time` are the PC's seconds in each call, and on average after each edge.
-            With `impatient`, a wait that is late returns at once, and not at the next edge.
+            With `impatient`, a wait that is late returns at once, and not at the next edge. With
+            `quiet_writes`, a late write is not reported. NI's documentation leaves both open.
     """
 
     def __init__(self, profiles: tuple[Profile, ...], seed: int) -> None:
@@ -37,7 +38,7 @@ class Rack:
             card.state.expiry_state = _NO_CHANGE
         self.clock = VirtualClock(state)
         self.driver = Driver(self.cards, self.clock)
-        self.library = Library(self.driver)
+        self.library = Library(self.driver, self.clock)
 
     def wire(self, source: int, pin: int, target: int, channel: int) -> None:
         """A cable from a pin of one card to an analog input of another, or of the same. Cards count from 0."""
@@ -70,7 +71,7 @@ _used: list[Rack] = []  # a stale handle must find a cleared task, and never fre
 
 
 @contextmanager
-def virtual_rack(*profiles: Profile, seed: int = 0) -> Iterator[Rack]:
+def virtual_cards(*profiles: Profile, seed: int = 0) -> Iterator[Rack]:
     """Make `nidaqmx` see these cards, by default one PCIe card, and no other.
 
     Afterwards it sees none: a process that has used the virtual card never loads NI's driver.

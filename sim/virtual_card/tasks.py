@@ -49,7 +49,7 @@ class VirtualTask:
         self.state.base[...] = 0
         self.state.kind, self.state.warm_up = Kind.EMPTY, 100
         self.channels: list[str] = []
-        self.rate, self.source, self.convert_rate = 0.0, "", 0.0
+        self.rate, self.source, self.convert_rate, self.timeout = 0.0, "", 0.0, 0.0
         self.read_mode = self.wait_mode = INTERRUPT
 
     @property
@@ -124,7 +124,10 @@ class VirtualTask:
             state.count_rate = 0.0 if self.source == card.clock_terminal else 20e6
             state.origin = int(self._clock.now() * state.count_rate) if state.count_rate else card.state.edges
         elif self.kind == Kind.WATCHDOG:
-            card.state.armed, card.state.deadline = 1, self._clock.now() + card.state.patience
+            card.state.armed, card.state.expired, card.state.patience = 1, 0, self.timeout
+            card.state.deadline = self._clock.now() + self.timeout
+        elif self.kind == Kind.LINE and card.state.expired:
+            raise Refusal(-201434, "The line cannot be configured, since the watchdog has expired.")
         state.running = 1
 
     def _start_inputs(self, cards: list[VirtualCard]) -> None:

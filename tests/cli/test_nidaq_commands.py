@@ -8,7 +8,7 @@ from levitangle.cli.devices import Request
 from levitangle.cli.nidaq import Options, connect
 from levitangle.controller import load_lab
 from levitangle.sim.bench import Setup
-from levitangle.sim.virtual_card import PCIE, virtual_rack
+from levitangle.sim.virtual_card import PCIE, virtual_cards
 from support.nidaq_rigs import LASER, entangling, loaded
 
 VIRTUAL = ("slow-trap", "--backend", "nidaq", "--virtual", "--json")
@@ -45,6 +45,13 @@ def test_run_with_missed_edges_writes_a_record(command):
     assert np.mean([len(burst.phase) for burst in bursts]) == pytest.approx(100, rel=0.3)
 
 
+def test_what_the_lab_lacks_is_assumed_for_emulated_particles_and_said(command):
+    lacking = settings(("converters.sampling=average", "converters.skew=0 s", "detectors.bandwidth=none"))
+    result = command("release", *VIRTUAL, *lacking)
+    assert "assuming detectors.bandwidth = 1000 Hz\n" in result.err
+    assert command("nidaq-timing", "slow-trap", "--virtual", "--duration", "0.2 s", *lacking).status == 0
+
+
 def test_the_plant_in_its_own_thread_does_what_it_does_in_the_virtual_clock():
     """A real second card runs the plant in a thread, which waits for each edge."""
     states = []
@@ -59,8 +66,7 @@ def test_the_plant_in_its_own_thread_does_what_it_does_in_the_virtual_clock():
 
 def test_two_named_cards_are_opened_as_real_ones_would_be(monkeypatch):
     lab, cores = load_lab("slow-trap"), []
-    with virtual_rack(PCIE, PCIE) as rack:
-        monkeypatch.setattr("levitangle.hardware.nidaq.device.WallClock", lambda: rack.clock)
+    with virtual_cards(PCIE, PCIE) as rack:
         monkeypatch.setattr("levitangle.hardware.nidaq.worker.claim_core", lambda core: cores.append(core) or [])
         rack.wire(1, 0, 0, 0)
         with connect(Options("virtual1", "Virtual2"), Request(lab, False, True, 0)) as (device, bench):
@@ -100,7 +106,7 @@ def test_timing_fails_a_pc_that_is_too_slow(command):
     ],
 )
 def test_bad_input_takes_one_line(command, arguments, message):
-    with virtual_rack(PCIE, PCIE):
+    with virtual_cards(PCIE, PCIE):
         result = command(*arguments)
     assert (result.status, result.err.count("error:")) == (2, 1)
     assert message in result.err

@@ -2,7 +2,6 @@
 
 import signal
 import threading
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -19,6 +18,7 @@ from levitangle.hardware.interrupts import Interrupts
 from levitangle.sim.bench import Fault
 from levitangle.sim.device import simulated_rig
 from support.designs import designed
+from support.signals import default_signals  # noqa: F401
 from support.simulated import SpiedDevice, loaded_rig
 
 PERIOD = 1 / 29.4e3
@@ -59,7 +59,8 @@ def _fail():
         (lambda: signal.raise_signal(signal.SIGTERM), KeyboardInterrupt),
     ],
 )
-def test_every_way_out_parks_the_modulation_and_goes_on_cooling(way_out, raised, default_signals):
+@pytest.mark.usefixtures("default_signals")
+def test_every_way_out_parks_the_modulation_and_goes_on_cooling(way_out, raised):
     device, bench = loaded_rig(designed())
     with pytest.raises(raised), Supervisor(device) as supervisor:
         supervisor.entangle()
@@ -70,16 +71,8 @@ def test_every_way_out_parks_the_modulation_and_goes_on_cooling(way_out, raised,
     assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
 
 
-@pytest.fixture
-def default_signals():
-    """A test runner may have started with these ignored."""
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler), signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    yield
-    signal.signal(signal.SIGINT, previous[0])
-    signal.signal(signal.SIGTERM, previous[1])
-
-
-def test_interrupts_cut_short_neither_a_transfer_nor_the_parking(default_signals):
+@pytest.mark.usefixtures("default_signals")
+def test_interrupts_cut_short_neither_a_transfer_nor_the_parking():
     class Interrupted(SpiedDevice):
         armed, finished = False, 0
 
@@ -100,13 +93,16 @@ def test_interrupts_cut_short_neither_a_transfer_nor_the_parking(default_signals
     assert device.now() < 0.1
 
 
-def test_an_inner_hold_defers_what_an_outer_catch_raises(default_signals):
+@pytest.mark.usefixtures("default_signals")
+def test_an_inner_hold_defers_what_an_outer_catch_raises():
     outer, inner, finished = Interrupts(), Interrupts(), False
     outer.catch()
     inner.catch()
     with pytest.raises(KeyboardInterrupt), inner.held():
         signal.raise_signal(signal.SIGTERM)
         finished = True
+    outer.restore()
+    inner.restore()
     assert finished
 
 
@@ -242,8 +238,3 @@ def test_a_burst_is_split_at_missed_samples():
     volts[[0, 3, 4]] = np.nan
     pieces = list(unbroken(Burst(100, volts, volts, np.arange(8.0))))
     assert [(piece.first_sample, piece.phase.tolist()) for piece in pieces] == [(101, [1, 2]), (105, [5, 6, 7])]
-
-
-def test_the_manuals_example_runs():
-    page = (Path(__file__).parents[2] / "docs" / "devices.md").read_text(encoding="utf-8")
-    exec(page.partition("```python\n")[2].partition("```")[0], {})

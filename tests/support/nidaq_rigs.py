@@ -1,22 +1,22 @@
 """Virtual NI cards with a loop on them."""
 
-import os
 from contextlib import contextmanager
 from functools import cache
 
 import numpy as np
 
 from levitangle.controller import design, load_lab
-from levitangle.hardware import Supervisor
-from levitangle.hardware.nidaq.private import NO_HARDWARE
+from levitangle.hardware import Supervisor, open_nidaq
 from levitangle.sim.bench import Setup
 from levitangle.sim.nidaq_bench import virtual_rig
-
-os.environ[NO_HARDWARE] = "1"
 
 LASER = ("actuators.kind=laser", "actuators.bias=5 V")
 UNEVEN_SAFE_LEVELS = 'actuators.safe_level=["0.625 V", "-1.25 V"]'
 _designed = cache(design)
+
+
+def opened(card=None, core=None):
+    return open_nidaq(load_lab("slow-trap"), card, core=core)
 
 
 def loaded(device, *overrides):

@@ -14,7 +14,7 @@ from support.nidaq_rigs import entangling
 @pytest.mark.parametrize("impatient", [False, True])
 def test_with_one_edge_in_100_missed_the_phase_holds_and_the_pair_stays_entangled(impatient):
     with entangling(seed=3) as (device, bench, rack):
-        rack.state.impatient = impatient
+        rack.state.impatient = rack.state.quiet_writes = impatient
         rack.miss_at_random(0.01)
         device.wait(0.1)
         slip, blocks, _ = bench.slip, [], bench.moments()
@@ -38,9 +38,9 @@ def test_with_one_edge_in_100_missed_the_phase_holds_and_the_pair_stays_entangle
 @pytest.mark.parametrize("impatient", [False, True])
 def test_the_filter_is_told_the_forces_that_the_card_really_held(padding, impatient):
     with entangling(f"loop.delay={80 + 100 * padding} us", missed_limit=0.25) as (device, _, rack):
-        rack.state.impatient = impatient
+        rack.state.impatient = rack.state.quiet_writes = impatient
         rack.miss_at_random(0.15)
-        burst, guard = device.burst(400), device.guard
+        burst, guard = device.burst(400), device._guard
         for _ in range(50):  # the filter's own history, at the moments when the loop waits in time
             device.wait(7e-4)
             state, due = device._loop, guard.counters[law.NEWEST] + 2 * padding
@@ -55,7 +55,9 @@ def test_the_filter_is_told_the_forces_that_the_card_really_held(padding, impati
 
 @pytest.mark.parametrize("before", list(Call))
 def test_a_stall_anywhere_in_the_turn_is_counted_and_survived(before):
+    """The driver answers such a gap with error -209803."""
     with entangling() as (device, bench, rack):
+        assert device.notes == []  # the edges before the loop's first turn are no misses
         slip = bench.slip
         rack.stall(20, before)
         device.wait(0.2)

@@ -10,13 +10,13 @@ import pytest
 from levitangle.controller import load_lab
 from levitangle.controller.errors import InputError
 from levitangle.hardware.device import DeviceError, Probe
-from levitangle.hardware.nidaq import NiDaq, worker
+from levitangle.hardware.nidaq import worker
 from levitangle.sim.bench import Rig
 from levitangle.sim.nidaq_bench import virtual_rig
-from levitangle.sim.virtual_card import PCIE, PCIE_SIMULTANEOUS, PCIE_TWO_OUTPUTS, USB, virtual_rack
+from levitangle.sim.virtual_card import PCIE, PCIE_SIMULTANEOUS, PCIE_TWO_OUTPUTS, USB, virtual_cards
 from support.designs import designed
 from support.device_suite import DeviceSuite
-from support.nidaq_rigs import entangling, loaded
+from support.nidaq_rigs import entangling, loaded, opened
 
 AVERAGING = ("converters.sampling=average", "converters.skew=0 s", "loop.delay=100 us")
 
@@ -31,8 +31,8 @@ class TestNiDaq(DeviceSuite):
 
 
 def fitted(*overrides, profile=PCIE, preset="slow-trap"):
-    with virtual_rack(profile):
-        return NiDaq().fit(load_lab(preset, overrides))
+    with virtual_cards(profile):
+        return opened().fit(load_lab(preset, overrides))
 
 
 def test_the_preset_is_already_what_a_multiplexed_card_does():
@@ -53,7 +53,7 @@ def test_ranges_and_bits_are_the_cards():
     keys = "actuators.limit=4 V", "converters.output_range=4 V", "converters.input_range=1.5 V"
     converters = fitted(*keys, profile=narrow).converters
     assert (converters.input_range, converters.output_range, converters.input_bits) == (2, 5, 14)
-    with virtual_rack(narrow) as rack, NiDaq(core=None, clock=rack.clock) as device:
+    with virtual_cards(narrow), opened() as device:
         loaded(device, *keys)  # the package's default of 10 V would be refused
         assert device.status().state == "idle"
 
@@ -91,14 +91,14 @@ def test_two_outputs_serve_a_lab_without_modulation():
 
 
 def test_tables_for_an_averaging_converter_are_refused():
-    with virtual_rack(), pytest.raises(InputError, match=r"design from device\.fit"):
-        NiDaq().load(designed("slow-trap", *AVERAGING))
+    with virtual_cards(), pytest.raises(InputError, match=r"design from device\.fit"):
+        opened().load(designed("slow-trap", *AVERAGING))
 
 
 @pytest.mark.parametrize("padding", [0, 2])
 def test_an_output_acts_at_the_edge_that_the_design_says(padding):
     """On a loopback cable, input 2 is converted just after an edge: no buffer makes it stale."""
-    with virtual_rack() as rack, NiDaq(core=None, clock=rack.clock) as device:
+    with virtual_cards() as rack, opened() as device:
         rack.wire(0, 1, 0, 1)
         loaded(device, f"loop.delay={90 + 100 * padding} us")
         burst = device.burst(60, Probe((0.0, 1.25), 7))
@@ -131,6 +131,20 @@ def test_a_retune_changes_the_drive_with_the_table():
         assert device.status().state == "entangling"
 
 
+def test_a_retune_asks_the_driver_nothing():
+    with entangling() as (device, _, rack):
+        rack.driver.refusals["DAQmxCreateTask"] = -1
+        loaded(device, "coupling.g1=0.015 Omega0")
+        assert rack.driver.refusals.pop("DAQmxCreateTask")
+
+
+def test_the_slowest_traps_stay_within_the_watchdogs_range():
+    keys = "particles.frequency=0.1 Hz", "loop.sample_time=0.2 s", "loop.delay=0.2 s", "detectors.bandwidth=0.5 Hz"
+    with virtual_cards(), opened() as device:
+        loaded(device, *keys, "detectors.gain=5 mV/nm", "actuators.gain=0.0005 zN/V")
+        assert device.status().state == "idle"
+
+
 def test_the_loop_runs_no_python_and_asks_for_no_property(monkeypatch):
     calls = []
     monkeypatch.setattr("threading._profile_hook", lambda frame, *_: calls.append(frame.f_code.co_name))
@@ -142,7 +156,7 @@ def test_the_loop_runs_no_python_and_asks_for_no_property(monkeypatch):
 
 @pytest.mark.parametrize(("code", "advice"), [(-50152, "IOMMU"), (-50103, "another program"), (-1, "Injected")])
 def test_a_start_that_fails_gives_advice_and_frees_the_card(code, advice):
-    with virtual_rack() as rack, NiDaq(core=None, clock=rack.clock) as device:
+    with virtual_cards() as rack, opened() as device:
         rack.driver.refusals["DAQmxStartTask"] = code
         with pytest.raises(DeviceError, match=advice):
             loaded(device)
@@ -167,8 +181,10 @@ def test_it_asks_for_priority_and_a_core_and_says_what_was_refused(monkeypatch, 
     budget.write_text("-1\n")
     assert (worker.claim_core(-1), asked) == ([], [{0}, {5}, os.SCHED_FIFO])
     monkeypatch.setattr(os, "sched_setscheduler", refuse)
-    with virtual_rack() as rack, NiDaq(clock=rack.clock) as device:
+    with virtual_cards() as rack, opened(core=-1) as device:
+        monkeypatch.setattr(os, "sched_setaffinity", lambda *_: asked.append(rack.clock.ticks))
         loaded(device)
+        assert asked[-1]  # only once the driver has started its own threads
         assert ["rtprio" in note for note in device.notes] == [True]
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0})
     assert "none to spare" in worker.claim_core(-1)[0]

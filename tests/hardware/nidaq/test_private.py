@@ -10,8 +10,9 @@ import pytest
 from nidaqmx import _lib
 
 from levitangle.controller.errors import InputError, LevitangleError
-from levitangle.hardware.nidaq import NiDaq, private
-from levitangle.sim.virtual_card import virtual_rack
+from levitangle.hardware.nidaq import private
+from levitangle.sim.virtual_card import virtual_cards
+from support.nidaq_rigs import opened
 
 MOVED = "nidaqmx has moved a private name; mend hardware/nidaq/private.py"
 
@@ -34,7 +35,7 @@ def fresh(monkeypatch):
 def test_the_private_names_are_where_they_were():
     assert {"_windll", "_cdll", "_encoding"} <= set(vars(_lib.DaqLibImporter())), MOVED
     assert _lib.DaqFunctionImporter("library")._library == "library", MOVED
-    with virtual_rack() as rack, nidaqmx.Task() as task, nidaqmx.system.watchdog.WatchdogTask("Virtual1") as watchdog:
+    with virtual_cards() as rack, nidaqmx.Task() as task, nidaqmx.system.watchdog.WatchdogTask("Virtual1") as watchdog:
         assert isinstance(task._handle, ctypes.c_void_p), MOVED
         assert {private.handle(task), private.handle(watchdog)} == set(rack.driver.tasks), MOVED
         assert private.address("DAQmxReadAnalogF64"), MOVED
@@ -52,29 +53,29 @@ def test_no_other_module_uses_them():
 def test_with_the_variable_set_the_driver_is_never_loaded(fresh, monkeypatch):
     monkeypatch.setenv(private.NO_HARDWARE, "1")
     with pytest.raises(InputError, match="no real card is opened"):
-        NiDaq("Dev1")
+        opened("Dev1")
     assert not fresh
 
 
 def test_a_process_that_used_the_virtual_card_never_loads_the_driver(fresh, monkeypatch):
     monkeypatch.delenv(private.NO_HARDWARE, raising=False)
-    with virtual_rack(), pytest.raises(InputError, match="no card 'Dev1'; give one of Virtual1"):
-        NiDaq("Dev1")
+    with virtual_cards(), pytest.raises(InputError, match="no card 'Dev1'; give one of Virtual1"):
+        opened("Dev1")
     with pytest.raises(InputError, match="start a new process"):
-        NiDaq("Dev1")
+        opened("Dev1")
     assert not fresh
 
 
 def test_the_virtual_card_does_not_mix_with_a_loaded_driver(fresh):
     _lib.lib_importer._windll = _lib.DaqFunctionImporter(object())
-    with pytest.raises(LevitangleError, match="a process of its own"), virtual_rack():
+    with pytest.raises(LevitangleError, match="a process of its own"), virtual_cards():
         pass
 
 
 def test_a_missing_driver_or_package_takes_one_line(fresh, monkeypatch):
     monkeypatch.delenv(private.NO_HARDWARE, raising=False)
     with pytest.raises(InputError, match="python -m nidaqmx installdriver"):
-        NiDaq()
+        opened()
     monkeypatch.setitem(sys.modules, "nidaqmx", None)
-    with pytest.raises(InputError, match=r'pip install "\.\[ni\]"'):
-        NiDaq()
+    with pytest.raises(LevitangleError, match=r'pip install "\.\[ni\]"'):
+        opened()

@@ -14,7 +14,7 @@ from nidaqmx.system.watchdog import WatchdogTask
 from nidaqmx.types import DOExpirationState
 
 from levitangle.hardware.nidaq import private
-from levitangle.sim.virtual_card import PCIE, PCIE_SIMULTANEOUS, USB, virtual_rack
+from levitangle.sim.virtual_card import PCIE, PCIE_SIMULTANEOUS, USB, virtual_cards
 from levitangle.sim.virtual_card.memory import Call
 
 SINGLE_POINT = AcquisitionType.HW_TIMED_SINGLE_POINT
@@ -24,7 +24,7 @@ class Loop:
     """ao0 and ao1 are cabled to ai0 and ai1."""
 
     def __init__(self, stack, profile=PCIE, rate=1e4):
-        self.rack = stack.enter_context(virtual_rack(profile))
+        self.rack = stack.enter_context(virtual_cards(profile))
         self.ai, self.ao = (stack.enter_context(nidaqmx.Task()) for _ in range(2))
         for pin in (0, 1):
             self.rack.wire(0, pin, 0, pin)
@@ -37,6 +37,7 @@ class Loop:
     def start(self):
         self.ao.start()
         self.ai.start()
+        self.wait()  # the clock has run while the call returned
         return self
 
     def wait(self):
@@ -88,7 +89,7 @@ def test_the_rate_is_coerced_to_a_divisor_of_the_timebase(rate):
 def test_inputs_clip_at_their_range(stack):
     loop = Loop(stack).start()
     loop.ao.write([7.5, -7.5])
-    assert [loop.ai.read() for _ in range(2)][1] == [5.0, -5.0]
+    assert [loop.ai.read() for _ in range(3)][2] == [5.0, -5.0]
 
 
 def test_it_refuses_what_a_careless_program_would_do(stack):
@@ -128,6 +129,8 @@ def test_lateness_is_hidden_while_it_warms_up_and_then_an_error_or_a_warning(sta
     assert [loop.wait() for _ in range(101)] == [0] * 101
     loop.rack.stall(1)
     assert [loop.wait(), loop.wait()] == [sign * 209802, 0]
+    loop.rack.stall(3)
+    assert [loop.wait(), loop.wait()] == [-209803, 0]
     for call, action, code in (
         (Call.READ, loop.ai.read, 209800),
         (Call.WRITE, lambda: loop.ao.write([0.0] * 2), 209801),
@@ -152,10 +155,15 @@ def test_the_watchdog_lowers_its_line_and_leaves_the_analog_outputs(stack):
         assert loop.rack.pins().tolist() == [1.25, 2.5, 0, 0, level]
     assert watchdog.expired
     assert (code_of(watchdog.reset_timer), code_of(lambda: enable.write(True))) == (-200644, -200678)
+    watchdog.stop()
+    assert code_of(lambda: watchdog.expired) == -200983
+    watchdog.start()
+    assert not watchdog.expired
+    assert code_of(lambda: WatchdogTask("Virtual1", timeout=35)) == -200668
 
 
 def test_handles_are_reused(stack):
-    stack.enter_context(virtual_rack())
+    stack.enter_context(virtual_cards())
     with nidaqmx.Task() as first:
         handle = private.handle(first)
     assert private.handle(stack.enter_context(nidaqmx.Task())) == handle
