@@ -24,7 +24,7 @@ def calibrate(
     ] = None,
     out: Annotated[
         Path | None,
-        typer.Option("--out", "--output", "-o", help="The lab file to write.  [default: a new NAME-calibrated.toml]"),
+        typer.Option("--out", "-o", help="The lab file to write.  [default: a new NAME-calibrated.toml]"),
     ] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace an existing file, even LAB.")] = False,
     overrides: SetOption = None,
@@ -32,9 +32,9 @@ def calibrate(
     channels: recordings.ChannelsOption = None,
     decimal: recordings.DecimalOption = None,
     side_by_side: recordings.SideBySideOption = False,
-    mode: Annotated[
+    frequency: Annotated[
         list[str] | None,
-        typer.Option(metavar="F", help='The particle\'s mode, such as "62 kHz"; once for each channel.'),
+        typer.Option(metavar="F", help='Of the particle\'s own mode, such as "62 kHz"; once for each channel.'),
     ] = None,
     modes_only: Annotated[
         bool, typer.Option("--modes-only", help="Fit only the spectrum, and write no lab file.")
@@ -50,38 +50,29 @@ def calibrate(
     """
     from ..analysis.traces.read import is_record
     from ..controller import InputError, load_lab
-    from ..controller.storage import refuse_to_overwrite
 
-    files = [fit.record_in(file) for file in files]
+    files = [recordings.record_in(file) for file in files]
     records = [is_record(file) for file in files]
     if any(records) and not modes_only:
         if not all(records):
             raise InputError(f"{files[records.index(False)]}: is no run's record, unlike the others; take it alone")
-        _refuse("is not for a run's record", rate=rate, channels=channels, mode=mode, side_by_side=side_by_side)
+        _refuse(
+            "is not for a run's record", rate=rate, channels=channels, frequency=frequency, side_by_side=side_by_side
+        )
         options = fit.FitOptions(temperature=temperature, gain_uncertainty=gain_uncertainty, fix=fix or [], force=force)
         return fit.calibrate_records(files, lab, overrides or [], out, options, as_json)
 
     _refuse("is for fitting a run's record", fix=fix)
     if modes_only:
-        _refuse("has no use with --modes-only", lab=lab, mode=mode, temperature=temperature)
+        _refuse("has no use with --modes-only", lab=lab, frequency=frequency, temperature=temperature)
     if lab is None:
         _refuse("needs --lab", set=overrides, gain_uncertainty=gain_uncertainty)
     if temperature is None:
         _refuse("needs --temperature here", gain_uncertainty=gain_uncertainty)
     start = None if lab is None else load_lab(lab, overrides or ())
     scale = _length_scale(temperature, gain_uncertainty)
-    wanted = [_hertz(text) for text in mode or ()]
-    target = out or Path(
-        recordings.free_name(f"{start.name if start else files[0].stem}-calibrated", ".toml", ".png") + ".toml"
-    )
-    if target.is_dir() or (target.suffix.lower() == ".png" and not modes_only):
-        raise InputError(f"{target}: cannot be the lab file; give -o a name such as lab.toml")
-    picture = target.with_suffix(".png")
-    for path in (picture,) if modes_only else (target, picture):
-        for file in files:
-            refuse_to_overwrite(file, path)
-        if path.exists() and not force:
-            raise InputError(f"{path}: already exists; choose another name with -o, or pass --force to replace it")
+    wanted = [_hertz(text) for text in frequency or ()]
+    target, picture = recordings.lab_and_figure(out, start.name if start else files[0].stem, files, force, modes_only)
 
     trace = recordings.read(files, rate, channels, decimal, side_by_side)
     found = _find_and_draw(trace, picture)
@@ -96,7 +87,7 @@ def calibrate(
     if as_json:
         return output.print_json(report)
     for channel, k in zip(trace.channels, report.get("particle_modes", ()), strict=False):
-        output.say(f"The lab file takes mode {k + 1} as the particle on {channel}; --mode chooses another.")
+        output.say(f"The lab file takes mode {k + 1} as the particle on {channel}; --frequency chooses another.")
     return output.say("Wrote " + ", ".join(map(str, report["files"])))
 
 
@@ -115,7 +106,7 @@ def _hertz(text: str) -> float:
         number, unit = quantities.split(text)
         return quantities.parse(text, quantities.RATE) / (2 * math.pi) if unit else number
     except InputError as error:
-        raise InputError(f"--mode: {error}") from None
+        raise InputError(f"--frequency: {error}") from None
 
 
 def _length_scale(temperature: str | None, uncertainty: str | None) -> dict[str, Any]:

@@ -8,6 +8,7 @@ import typer
 
 from . import output
 from .options import JsonOption, SetOption
+from .recordings import record_in, starting_lab
 
 
 class Claim(StrEnum):
@@ -22,10 +23,16 @@ def certify(
     ] = None,
     calibrations: Annotated[
         list[Path] | None,
-        typer.Option("--with", metavar="RECORD", help="Another record of the unchanged plant, to narrow the interval."),
+        typer.Option("--calibration", metavar="RECORD", help="Another record of the unchanged plant; may be repeated."),
     ] = None,
-    confidence: Annotated[float, typer.Option(help="One-sided.")] = 0.95,
+    confidence: Annotated[float, typer.Option(min=0.5, max=1, metavar="P", help="One-sided.")] = 0.95,
     claim: Annotated[Claim, typer.Option(help="E_N above zero at some phase, or on average.")] = Claim.PEAK,
+    noise_correlation: Annotated[
+        float,
+        typer.Option(
+            min=0.001, max=1, metavar="R", help="How far the particles' force noises may be correlated; 1 for any."
+        ),
+    ] = 0.01,
     out: Annotated[
         Path | None,
         typer.Option("--out", "-o", metavar="FILE", help="The figure.  [default: certificate.pdf beside the record]"),
@@ -42,7 +49,6 @@ def certify(
     from ..analysis import figures
     from ..analysis.certificate import certify as judge
     from ..analysis.record import load_record
-    from .fit import record_in, starting_lab
 
     record = record_in(record)
     out = out or record.with_name("certificate.pdf" if record.stem == "record" else f"{record.stem}-certificate.pdf")
@@ -51,7 +57,12 @@ def certify(
     run, others = load_record(record), [record_in(path) for path in calibrations or ()]
     model = starting_lab(run.tables.lab, lab, overrides or [])
     with output.progress("Fitting") as progress:
-        found = judge(run, lab=model, calibrations=others, claim=claim.value, confidence=confidence, progress=progress)
+        stated: dict[str, Any] = {
+            "claim": claim.value,
+            "confidence": confidence,
+            "noise_correlation": noise_correlation,
+        }
+        found = judge(run, lab=model, calibrations=others, progress=progress, **stated)
     if not as_json:
         _print(found.report())
     figures.save(found.figure(), out)
@@ -63,11 +74,13 @@ def certify(
 
 
 def _print(report: dict[str, Any]) -> None:
+    from ..analysis.certificate.checks import THRESHOLD
+
     rows = [
         [test["name"], f"{test['p_value']:.2g}", "passed" if test["passed"] else "FAILED", test["finding"]]
         for test in report["tests"]
     ]
-    output.print_table(["test", "p", "", ""], rows)
+    output.print_table(["test", "p", f"p > {THRESHOLD:.2g}", ""], rows)
     output.say()
     if report["mean"] is not None:
         sure, cells = (

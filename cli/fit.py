@@ -26,6 +26,7 @@ GainUncertaintyOption = Annotated[
 FixOption = Annotated[
     list[str] | None, typer.Option(metavar="NAME", help="Keep the parameters that begin so, such as stray.pickup.")
 ]
+_DETUNED = 3e-3  # of the drive, which costs about 0.01 of E_N
 _SHOWN = {"1/s": ("Hz", 2 * math.pi), "rad": ("deg", math.pi / 180), "s": ("ns", 1e-9), "m": ("um", 1e-6)}
 _SHOWN |= {"V": ("mV", 1e-3), "N": ("aN", 1e-18), "N/V": ("aN/V", 1e-18), "": ("", 1.0)}
 
@@ -38,20 +39,6 @@ class FitOptions:
     force: bool = False
 
 
-def record_in(path: Path) -> Path:
-    """The folder of a run, or of a live recording, stands for its record."""
-    from ..analysis import record
-
-    return record.record_in(path, note=lambda text: output.warn([text]))
-
-
-def starting_lab(own: "Lab", lab: str | None, overrides: list[str]) -> "Lab":
-    """The named lab file, or else the record's own."""
-    from ..controller.lab.load import load_lab, parse_lab
-
-    return parse_lab(own.text, own.name, overrides) if lab is None else load_lab(lab, overrides)
-
-
 def calibrate_records(
     files: list[Path], lab: str | None, overrides: list[str], out: Path | None, options: FitOptions, as_json: bool
 ) -> None:
@@ -60,36 +47,26 @@ def calibrate_records(
     from ..analysis.fit import calibrate
     from ..analysis.fit.experiment import Experiment
     from ..analysis.fit.figure import calibration_figure
-    from ..controller.errors import InputError
-    from ..controller.storage import refuse_to_overwrite, replacing
+    from ..controller.storage import replacing
 
     temperature, uncertainty = read_temperature(options.temperature), read_share(options.gain_uncertainty)
-    if out is not None:
-        for path in files:
-            refuse_to_overwrite(path, out)
-        if out.suffix.lower() == ".png":
-            raise InputError(f"{out}: is the figure's name; give the lab file one that ends in .toml")
-        for path in (out, out.with_suffix(".png")):
-            if path.exists() and not options.force:
-                raise InputError(f"{path}: exists; choose another name, or add --force to write over it")
     experiments = [Experiment.of(path) for path in files]
-    start = starting_lab(experiments[0].tables.lab, lab, overrides)
-    stem = re.sub(r"-calibrated(-\d+)?$", "", re.sub(r"[^\w.-]", "_", start.name))[:100]
-    out = out or Path(recordings.free_name(f"{stem}-calibrated", ".toml", ".png") + ".toml")
+    start = recordings.starting_lab(experiments[0].tables.lab, lab, overrides)
+    out, picture = recordings.lab_and_figure(out, start.name, files, options.force)
     with output.progress("Fitting") as progress:
         result = calibrate(
             experiments,
             start,
-            hold=options.fix or (),
+            hold=options.fix,
             temperature=temperature,
             gain_uncertainty=uncertainty,
             progress=progress,
         )
     with replacing(out) as temporary:
         temporary.write_text(result.lab.text, encoding="utf-8")
-    figures.save(calibration_figure(result), picture := out.with_suffix(".png"))
+    figures.save(calibration_figure(result), picture)
     output.warn(result.warnings)
-    remarks = _remarks(result, start, temperature is not None)
+    remarks = _remarks(result, start, temperature is not None, out)
     if as_json:
         open_ones = [one.name for one in result.estimates if one.status == "not fixed by the data"]
         output.print_json(
@@ -165,7 +142,7 @@ def _modes(lab: "Lab") -> list[dict[str, float]]:
     return [{"frequency_hz": f / (2 * math.pi), "linewidth_hz": width / (2 * math.pi)} for f, width in sorted(modes)]
 
 
-def _remarks(result: "Calibration", start: "Lab", by_equipartition: bool) -> list[str]:
+def _remarks(result: "Calibration", start: "Lab", by_equipartition: bool, out: Path) -> list[str]:
     from ..controller.model import Model
 
     stated, remarks = result.lab.detectors.gain_uncertainty, []
@@ -181,7 +158,17 @@ def _remarks(result: "Calibration", start: "Lab", by_equipartition: bool) -> lis
         remarks.append("The modulation was parked. For its depth, phase and pickup, add the record of a plain `run`.")
     if "probe" not in result.modes:
         remarks.append("Feedback hides the frequencies and the delay. For those, add a record of `run --mode probe`.")
-    old, new = (Model(lab).drive.frequency * lab.omega0 / (2 * math.pi) for lab in (start, result.lab))
+    if len(result.modes) > 1:
+        remarks.append("The plant is taken to have been the same in all the records.")
+    drives = Model(start).drive, Model(result.lab).drive
+    old, new = (
+        one.frequency * lab.omega0 / (2 * math.pi) for one, lab in zip(drives, (start, result.lab), strict=True)
+    )
     if not math.isclose(old, new, rel_tol=1e-7):
         remarks.append(f"coupling.frequency follows the trap, and moves from {old:.7g} Hz to {new:.7g} Hz.")
+    was, now = (abs(one.mode_frequencies_squared(one.interaction.mean)[1]) ** 0.5 / one.frequency for one in drives)
+    if not drives[1].static and not math.isclose(was, now, rel_tol=_DETUNED):
+        remarks.append(
+            f"The resonance has moved by {now / was - 1:+.1%} against the drive. Next: levitangle optimize {out}"
+        )
     return remarks

@@ -1,5 +1,6 @@
-"""What `calibrate` and `replay` share: the options that say how to read a file, and names for their own files."""
+"""What `calibrate`, `replay` and `certify` share: finding and reading their input, and naming their output."""
 
+import re
 from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -10,6 +11,7 @@ from . import output
 
 if TYPE_CHECKING:
     from ..analysis.traces import Trace
+    from ..controller.lab.schema import Lab
 
 FilesArgument = Annotated[
     list[Path], typer.Argument(metavar="FILE...", help="A run's record, or LeCroy, TDMS, HDF5, MAT, NPY, NPZ or CSV.")
@@ -24,6 +26,20 @@ DecimalOption = Annotated[str | None, typer.Option(metavar="MARK", help='"." or 
 SideBySideOption = Annotated[
     bool, typer.Option("--side-by-side", help="Two files are two channels, not one recording after another.")
 ]
+
+
+def record_in(path: Path) -> Path:
+    """The folder of a run, or of a live recording, stands for its record."""
+    from ..analysis import record
+
+    return record.record_in(path, note=lambda text: output.warn([text]))
+
+
+def starting_lab(own: "Lab", lab: str | None, overrides: list[str]) -> "Lab":
+    """The named lab file, or else a record's `own`."""
+    from ..controller.lab.load import load_lab, parse_lab
+
+    return parse_lab(own.text, own.name, overrides) if lab is None else load_lab(lab, overrides)
 
 
 def read(files: list[Path], rate: str | None, channels: str | None, decimal: str | None, side_by_side: bool) -> "Trace":
@@ -49,6 +65,26 @@ def trace_report(trace: "Trace") -> dict[str, Any]:
         "available_channels": trace.available,
         "units": trace.units,
     }
+
+
+def lab_and_figure(
+    out: Path | None, name: str, inputs: list[Path], force: bool, figure_only: bool = False
+) -> tuple[Path, Path]:
+    """Where `calibrate` writes: `out`, or a new file called after `name`; and beside it. Only `force` replaces any."""
+    from ..controller.errors import InputError
+    from ..controller.storage import refuse_to_overwrite
+
+    stem = re.sub(r"-calibrated(-\d+)?$", "", re.sub(r"[^\w.-]", "_", name))[:100]
+    lab = out or Path(free_name(f"{stem}-calibrated", ".toml", ".png") + ".toml")
+    if lab.is_dir() or (lab.suffix.lower() == ".png" and not figure_only):
+        raise InputError(f"{lab}: cannot be the lab file; give -o a name such as lab.toml")
+    figure = lab.with_suffix(".png")
+    for path in (figure,) if figure_only else (lab, figure):
+        for file in inputs:
+            refuse_to_overwrite(file, path)
+        if path.exists() and not force:
+            raise InputError(f"{path}: already exists; choose another name with -o, or pass --force to replace it")
+    return lab, figure
 
 
 def free_name(stem: str, *suffixes: str) -> str:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from . import fit, output, recordings
+from . import output, recordings
 from .options import JsonOption, SetOption
 
 if TYPE_CHECKING:
@@ -25,7 +25,10 @@ def replay(
     ] = None,
     overrides: SetOption = None,
     out: Annotated[
-        Path | None, typer.Option("--out", "--output", "-o", help="The figure.  [default: a new NAME-replay.png]")
+        Path | None,
+        typer.Option(
+            "--out", "-o", help="The figure.  [default: a new NAME-replay.png, or replay.png in a run's folder]"
+        ),
     ] = None,
     estimate: Annotated[
         Path | None, typer.Option(metavar="FILE.npz", help="Also save the estimate, for the longest stretch.")
@@ -47,8 +50,9 @@ def replay(
     from ..controller import InputError
     from ..controller.storage import refuse_to_overwrite
 
-    files = [fit.record_in(file) for file in files]
-    out = out or Path(recordings.free_name(f"{files[0].stem}-replay", ".png") + ".png")
+    files = [recordings.record_in(file) for file in files]
+    stem = str(files[0].with_name("replay")) if files[0].name == "record.h5" else f"{files[0].stem}-replay"
+    out = out or Path(recordings.free_name(stem, ".png") + ".png")
     if out.suffix.lower() not in (".png", ".pdf", ".svg") or (estimate and estimate.suffix.lower() != ".npz"):
         raise InputError("-o takes a name that ends in .png, .pdf or .svg, and --estimate one that ends in .npz")
     written = [out, estimate] if estimate else [out]
@@ -100,12 +104,10 @@ def _of_record(path: Path, source: str | None, overrides: list[str]) -> "Replay"
     from ..analysis.record import load_record
     from ..analysis.replay import replay_record
     from ..controller import design
-    from ..controller.lab.load import parse_lab
 
     record = load_record(path)
     if source is None:
-        own = record.tables
-        lab, tables = parse_lab(own.lab.text, own.lab.name, overrides), None if overrides else own
+        lab, tables = recordings.starting_lab(record.tables.lab, None, overrides), None if overrides else record.tables
     else:
         lab, tables = _load(source, overrides)
     with output.progress("Filtering") as progress:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..fit.experiment import MOST_SATURATED
 from ..fit.likelihood import Maximum
 from ..fit.moments import MomentStatistics
 from ..fit.parameters import Family
@@ -10,11 +11,10 @@ from ..innovations import Check, chi_squared_tail
 from ..record import Moments
 from .state import excess_scatter
 
-THRESHOLD = 0.01 / 6  # of each p-value; six tests can fail by chance, and reject at most 1% of right models together
+THRESHOLD = 0.01 / 7  # of each p-value; seven tests can fail by chance, and reject at most 1% of right models together
 _POWER_TOLERANCE = 0.02  # of the innovations' power: as much as a gain that is 1% off
 _UNEVEN_POWER = 0.005  # by phase and by block
 _PARAMETER_TOLERANCE = 0.1  # of each prior's width
-_FLOORS = 9  # times the variance that the fit allows the moments' model
 _SCATTER_TOLERANCE = 1.5
 _MOST_CLIPPED = 1e-3
 
@@ -32,6 +32,10 @@ def input_range(clipped: float) -> Check:
     return Check("input range", float(clipped <= _MOST_CLIPPED), f"{clipped:.2%} of the readings are clipped")
 
 
+def output_range(saturated: float) -> Check:
+    return Check("output range", float(saturated <= MOST_SATURATED), f"{saturated:.2%} of the outputs are at a limit")
+
+
 def parameters(family: Family, maximum: Maximum, stated_cost: float) -> Check:
     """The lab file against the best fit: it fails only if it is both unlikely, and off by more than a tolerance."""
     free = [one for one, moves in zip(family.parameters, maximum.local.free, strict=True) if moves]
@@ -43,15 +47,20 @@ def parameters(family: Family, maximum: Maximum, stated_cost: float) -> Check:
     )
     worst = np.flatnonzero(own)[np.argmax(point[own] ** 2 / np.diag(spread))]
     one = free[worst]
-    size = f"{one.value(point[worst]) / one.start:.3g} times its value" if one.start else "another value"
+    value = one.value(point[worst])
+    size = f"{value / one.start:.3g} times its value" if one.start else f"{value:.2g} {one.unit}".strip() + " for 0"
     return Check("parameters", chance, f"the fit is furthest from the lab file in {one.name}, with {size}")
 
 
-def estimate_moments(statistics: MomentStatistics, fitted: Prediction) -> Check:
-    misfit = statistics.misfit(fitted)
-    chi_squared = float(misfit @ np.linalg.solve(statistics.noise + _FLOORS * statistics.floor, misfit))
-    finding = f"the estimate's covariance has chi-squared {chi_squared:.3g} on {len(misfit)} statistics"
-    return Check("moments", chi_squared_tail(chi_squared, len(misfit)), finding)
+def shared_noise(maximum: Maximum, width: float) -> Check:
+    """What the record alone says of the last parameter, the force noises' correlation, against its prior's `width`."""
+    local = maximum.local
+    learnt = max(1 - local.covariance[-1, -1], 1e-12)
+    estimate = (local.point[-1] - local.covariance[-1] @ local.gradient) / learnt
+    error = width * (1 / learnt - 1) ** 0.5
+    size = f"at {estimate * width:+.2f} +- {error:.2f}" if error < 1 else "anywhere"
+    finding = f"the record puts the correlation of the particles' force noises {size}"
+    return Check("shared noise", chi_squared_tail(estimate**2 * learnt, 1), finding)
 
 
 def power_by_phase(statistics: MomentStatistics, moments: Moments, fitted: Prediction) -> Check:

@@ -39,7 +39,7 @@ def certificate_figure(certificate: Certificate, workings: Workings) -> Figure:
         if title := axes.get_title("left"):
             axes.set_title(f"({letter}) {title}", loc="left", fontsize="medium")
     reason = certificate.reason[0].upper() + certificate.reason[1:]
-    caption = textwrap.fill(f"{reason}. {certificate.notes[0]}", 135)
+    caption = textwrap.fill(" ".join([f"{reason}.", *certificate.notes[:2]]), 135)
     figure.supxlabel(caption, fontsize="small", parse_math=False, x=0.01, ha="left")
     return figure
 

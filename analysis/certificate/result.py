@@ -29,6 +29,7 @@ class Workings(NamedTuple):
 
     lab: Lab
     claim: Claim
+    noise_correlation: float
     state: State | None
     innovations: InnovationReport
 
@@ -65,10 +66,10 @@ class Certificate:
 
     def report(self) -> dict[str, Any]:
         """What `levitangle certify --json` prints, in plain numbers and lists. It has the error budget too."""
-        lab, claim, state, _ = self._workings
+        lab, claim, correlation, state, _ = self._workings
         report = {"verdict": self.verdict, "reason": self.reason, "claim": claim, "confidence": self.confidence}
         report |= {"notes": self.notes, "gain_uncertainty": lab.detectors.gain_uncertainty}
-        report |= {"tests": [asdict(test) for test in self.tests]}
+        report |= {"noise_correlation": correlation, "tests": [asdict(test) for test in self.tests]}
         if state is None:
             return report | dict.fromkeys(("mean", "peak", "budget", "by_phase"))
         return report | {

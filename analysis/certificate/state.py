@@ -50,6 +50,7 @@ class State:
         covariance: at the phases of `by_phase`.
         peak: less `peak_bias`, which is what picking the highest of noisy values adds.
         budget: the parts of the mean's standard error, which add in quadrature.
+        unseen: how much higher the true mean is than this estimate, for each width of the last parameter's prior.
     """
 
     covariance: Array
@@ -58,6 +59,7 @@ class State:
     peak: Interval
     peak_bias: float
     budget: dict[str, float]
+    unseen: float
 
 
 def estimate_state(maximum: Maximum, statistics: MomentStatistics, scale: dict[str, float], confidence: float) -> State:
@@ -99,6 +101,7 @@ def estimate_state(maximum: Maximum, statistics: MomentStatistics, scale: dict[s
         peak=Interval(*map(float, (value.max() - bias, tops.std(), lower.max(), (value + z * error).max()))),
         peak_bias=bias,
         budget=budget,
+        unseen=float(pull[-1, -1]),
     )
 
 

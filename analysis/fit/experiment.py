@@ -13,7 +13,7 @@ from ...controller.compiled import Array
 from ...controller.errors import InputError
 from ...controller.lab.schema import Lab
 from ...controller.law import Gains
-from ...controller.model import Model
+from ...controller.model import MOMENTA, Model
 from ...controller.periodic import close_ratio, grid, interpolate
 from ...controller.sampled import Walk, default_bins
 from ...controller.storage import PathLike
@@ -27,6 +27,7 @@ _PIECE = 1 << 15
 _GOLDEN = (5**0.5 - 1) / 2
 _WALK = 4e-4  # the relative error of its step
 _MOST_CLIPPED = 0.02
+MOST_SATURATED = 3e-3
 _DELAY_ROOM = 0.3  # radians of the trap's motion by which the true delay may pass twice the design's
 
 
@@ -35,6 +36,22 @@ class Start(NamedTuple):
 
     estimate: Array
     error: Array
+
+
+class _CorrelatedModel(Model):
+    """With a `correlation` between the force noises on the two particles, which no lab file can state."""
+
+    def __init__(self, lab: Lab, parked: bool, correlation: float) -> None:
+        super().__init__(lab, parked=parked)
+        self._correlation = correlation
+
+    def matrices(self, phases: Array) -> tuple[Array, Array, Array]:
+        a, c, v = super().matrices(phases)
+        first, second = MOMENTA
+        v[:, first, second] = v[:, second, first] = self._correlation * np.sqrt(
+            v[:, first, first] * v[:, second, second]
+        )
+        return a, c, v
 
 
 @dataclass(frozen=True)
@@ -97,6 +114,15 @@ class Experiment:
     def samples(self) -> int:
         return sum(len(piece.phase) - self.lead for piece in self.pieces)
 
+    @cached_property
+    def saturated(self) -> float:
+        """The share of the outputs that were at a limit. Beyond `MOST_SATURATED`, the loop is not linear."""
+        return sum(np.count_nonzero(~self._within_limits(piece.output)) for piece in self.pieces) / (2 * self.samples)
+
+    def _within_limits(self, outputs: np.ndarray) -> np.ndarray:
+        signals = self.tables.signals
+        return (outputs > signals.minimum + signals.output_step) & (outputs < signals.maximum - signals.output_step)
+
     @property
     def parked(self) -> bool:
         return self.mode != "entangling"
@@ -152,7 +178,7 @@ class Experiment:
         rows = (np.floor(piece.phase[self.lead :].astype(float) * bins + 0.5).astype(int) for piece in self.pieces)
         return sum((np.bincount(row % bins, minlength=bins) for row in rows), np.zeros(bins))
 
-    def model(self, plant: Lab) -> Model:
+    def model(self, plant: Lab, correlation: float = 0.0) -> Model:
         """`plant` under this record's clock and drives, which the device set and no fit can move."""
         drive, trap = self.design.drive, plant.trap_modulation
         frequency = drive.frequency * self.tables.omega0
@@ -162,7 +188,7 @@ class Experiment:
             trap_modulation=trap and trap.model_copy(update={"frequency": drive.ratio * frequency, "ratio": None}),
             loop=plant.loop.model_copy(update={"sample_time": self.tables.sample_time}),
         )
-        model = Model(plant, parked=self.parked)
+        model = _CorrelatedModel(plant, self.parked, correlation)
         if (model.drive.static, model.drive.cycles, model.drive.pumps) != (drive.static, drive.cycles, drive.pumps):
             raise InputError("the lab file has other drives than the record was taken under; give the one that ran")
         return model
@@ -181,7 +207,7 @@ class Experiment:
             np.array([getattr(piece, name).take(range(length), 0, mode="clip") for piece in self.pieces], dtype=float)
             for name in ("photocurrent", "output", "phase")
         )
-        heard = (outputs > signals.minimum + signals.output_step) & (outputs < signals.maximum - signals.output_step)
+        heard = self._within_limits(outputs)
         heard &= (np.arange(length) < np.array([len(piece.phase) for piece in self.pieces])[:, None])[..., None]
         outputs -= signals.bias
         state, normal = np.tile(np.eye(n, n + 1), (count, 1, 1)), np.zeros((count, n + 1, n + 1))

@@ -141,12 +141,13 @@ class Likelihood:
         return cost if math.isfinite(cost) else math.inf
 
     def expand(self, point: Array, free: Mask) -> Local:
-        plants = [self.family.lab(at) for at in (point, *(point + NUDGE * np.eye(len(point))[free]))]
-        count, cost, predictions = len(plants) - 1, float(point @ point) / 2, []
+        points = point, *(point + NUDGE * np.eye(len(point))[free])
+        (plant, correlation), *nudged = [(self.family.lab(at), self.family.correlation(at)) for at in points]
+        count, cost, predictions = len(nudged), float(point @ point) / 2, []
         gradient, information = point[free].copy(), np.zeros((count, count))
         for one in self.evidence:
-            base = Prediction(one.experiment, plants[0])
-            predictions.append([base, *(Prediction(one.experiment, plant, base) for plant in plants[1:])])
+            base = Prediction(one.experiment, plant, None, correlation)
+            predictions.append([base, *(Prediction(one.experiment, other, base, shared) for other, shared in nudged)])
             own_cost, own_gradient, own_information = one.bursts(predictions[-1])
             cost, gradient, information = cost + own_cost, gradient + own_gradient, information + own_information
             if one.statistics is not None:

@@ -10,6 +10,7 @@ import numpy as np
 from ...controller.compiled import Array
 from ...controller.errors import NoSolutionError
 from ...controller.periodic import grid, interpolate
+from ..innovations import Check, chi_squared_tail
 from ..record import Moments
 from .prediction import Prediction, SteadyLoop
 
@@ -17,6 +18,7 @@ _I, _J = np.triu_indices(4)
 _HARMONICS = 3  # of each drive
 # What fixed-point arithmetic, table rows and rare clipping may move a harmonic by, and the innovations' power.
 _FLOOR, _POWER_FLOOR = 5e-5, 5e-4
+_FLOORS = 9  # times their variance, before the model is called wrong
 _LAG, _LONGEST_LAG = 0.15, 3000  # radians of the trap's motion
 
 
@@ -75,6 +77,12 @@ class MomentStatistics:
         smeared = spectrum * np.sinc(np.arange(len(spectrum)) * self._width)[:, None, None]
         binned = interpolate(np.fft.irfft(smeared, len(loop.estimated), axis=0), self.phases)
         return self.observed - self._statistics(binned, self.power(prediction))
+
+    def check(self, fitted: Prediction) -> Check:
+        misfit = self.misfit(fitted)
+        chi_squared = float(misfit @ np.linalg.solve(self.noise + _FLOORS * self.floor, misfit))
+        finding = f"the estimate's covariance has chi-squared {chi_squared:.3g} on {len(misfit)} statistics"
+        return Check("moments", chi_squared_tail(chi_squared, len(misfit)), finding)
 
     def power(self, prediction: Prediction) -> Array:
         """The innovations' predicted mean square in each filled bin."""

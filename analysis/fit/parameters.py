@@ -18,6 +18,8 @@ from ...controller.lab.sections import Pickup, StrayForce
 from ...controller.model import Model
 from .experiment import Experiment
 
+CORRELATION = "noise_correlation"  # of the force noises on the two particles
+PHONON_KEYS = {"backaction_rate": "recoil_heating", "thermal_rate": "thermal_heating"}  # each is half its rate
 _CHANNELS = (1, 2)
 _PARTS = ("cos", "sin")
 _SLIGHT_DAMPING = 1e-5  # Omega0; no record resolves less
@@ -67,7 +69,10 @@ class Family:
             *self._channels(min((one.lead - 2.01) * one.tables.sample_time for one in experiments)),
             *(self._stray() if modulated and self._model.drive.interaction.modulated else ()),
         ]
-        self.names = [one.name for one in self.parameters]
+
+    @property
+    def names(self) -> list[str]:
+        return [one.name for one in self.parameters]
 
     @property
     def bounds(self) -> Array:
@@ -108,6 +113,8 @@ class Family:
             if in_gas:
                 rates = [(rates[0][0], "thermal_rate")]
             for rate, key in rates[: 1 + (modulated and self._model.drive.pumps)]:
+                if getattr(self.start.particles, PHONON_KEYS[key]) is not None:
+                    rate, key = rate / 2, PHONON_KEYS[key]
                 if rate:
                     yield Parameter(f"particles.{key}.{k}", rate * omega0, "1/s", 1.5, True, 0.25)
             if in_gas or body.damping > _SLIGHT_DAMPING:
@@ -153,10 +160,18 @@ class Family:
         turn, own = n * self.start.coupling.phase, [term for term in terms if term.harmonic == n]
         return [sum((cmath.rect(term.amplitude[k], term.phase[k] + turn) for term in own), 0j) for k in (0, 1)]
 
+    def correlation(self, point: Array) -> float:
+        """Zero, unless `CORRELATION` was added to the parameters."""
+        return sum(
+            one.value(at) for one, at in zip(self.parameters, point.tolist(), strict=True) if one.name == CORRELATION
+        )
+
     def lab(self, point: Array) -> Lab:
         """The plant at `point`. It is not validated, and its `text` is the start's: an efficiency may pass 1."""
         lab, omega0, bodies = self.start, self.start.omega0, self._model.particles
         values = {one.name: one.value(at) for one, at in zip(self.parameters, point.tolist(), strict=True)}
+        for key, phonons in PHONON_KEYS.items():
+            values |= {name.replace(phonons, key): 2 * value for name, value in values.items() if phonons in name}
 
         def pair(name: str, default: Sequence[float] = (0.0, 0.0)) -> tuple[float, float]:
             return values.get(f"{name}.1", default[0]), values.get(f"{name}.2", default[1])
@@ -190,7 +205,7 @@ class Family:
         if trap is not None:
             depth = values.get("trap_modulation.depth", trap.amplitude / omega0)
             trap = fitted(trap, "trap_modulation", amplitude=depth * frequency[0])
-        unused = {"recoil_heating": None, "thermal_heating": None}
+        unused = dict.fromkeys(PHONON_KEYS.values())
         return replace(
             lab,
             particles=fitted(lab.particles, "particles", frequency=frequency, **rates, **unused),

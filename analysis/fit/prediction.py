@@ -25,17 +25,21 @@ _NODES = np.polynomial.legendre.leggauss(24)
 class Prediction:
     """Raises `NoSolutionError` for a plant that has no filter. What it shares with `like` is not computed again.
 
+    `correlation` is that of the force noises on the two particles.
+
     Attributes:
         gains: the plant's own Kalman filter, with no regulator.
         error: the covariance of that filter's error, a table over the phase.
     """
 
-    def __init__(self, experiment: Experiment, plant: Lab, like: "Prediction | None" = None) -> None:
-        self.experiment, self.model = experiment, experiment.model(plant)
+    def __init__(
+        self, experiment: Experiment, plant: Lab, like: "Prediction | None" = None, correlation: float = 0.0
+    ) -> None:
+        self.experiment, self.model, self._correlation = experiment, experiment.model(plant, correlation), correlation
         loop, omega0 = self.model.lab.loop, plant.omega0
         self.sampling = Sampling(self.model, loop.sample_time * omega0, loop.delay * omega0)
-        self._twin = like if like is not None and _same_noise(like.model.lab, self.model.lab) else None
-        self._like = like
+        same = like is not None and like._correlation == correlation and _same_noise(like.model.lab, self.model.lab)
+        self._like, self._twin = like, like if same else None
         if self._twin:
             self.error, self._blend = self._twin.error, self._twin._blend
         else:

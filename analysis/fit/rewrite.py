@@ -1,4 +1,4 @@
-"""Writing a fitted plant into the user's lab file, in the user's own units and with the comments kept."""
+"""A fitted plant, as changes to the user's lab file."""
 
 import json
 import math
@@ -11,14 +11,14 @@ from ...controller.lab import document
 from ...controller.lab import quantities as q
 from ...controller.lab.schema import Lab
 from ...controller.particles import particle
-from ..working_point.rewrite import rewritten
+from ..lab_text import rewritten, written
+from .parameters import PHONON_KEYS
 
 _RATE, _ANGLE, _VOLTS = (q.RATE, "Hz"), (q.ANGLE, "deg"), (q.VOLTAGE, "mV")
 _LENGTH, _TIME = (q.LENGTH, "um"), (q.TIME, "ns")
-_HEATING = {"backaction_rate": "recoil_heating", "thermal_rate": "thermal_heating"}
 # The kind of each key, and its unit where the file has none. The drives' frequencies are the user's choice, not here.
 _KEYS: dict[str, dict[str, Any]] = {
-    "particles": dict.fromkeys(("frequency", "damping", *_HEATING, *_HEATING.values()), _RATE),
+    "particles": dict.fromkeys(("frequency", "damping", *PHONON_KEYS, *PHONON_KEYS.values()), _RATE),
     "coupling": dict.fromkeys(("g0", "g1", "parked"), _RATE)
     | {"phase": _ANGLE, "distance": _LENGTH, "distance_amplitude": _LENGTH}
     | {"harmonics": {"order": None, "amplitude": _RATE, "phase": _ANGLE}},
@@ -37,7 +37,7 @@ _KEYS: dict[str, dict[str, Any]] = {
 
 def calibrated_text(old: Lab, plant: Lab, gain_uncertainty: float | None) -> str:
     """`old`'s text, saying `plant`. Omega0 moves with the fit, so what was written in it is restated."""
-    new, written = _in_the_files_terms(old, plant, gain_uncertainty), document.parse(old.text)
+    new, stated = _in_the_files_terms(old, plant, gain_uncertainty), document.parse(old.text)
     changes: dict[str, Any] = {"gas": None} if old.gas and not new.gas else {}
     added: list[str] = []
 
@@ -63,14 +63,14 @@ def calibrated_text(old: Lab, plant: Lab, gain_uncertainty: float | None) -> str
 
     for section, keys in _KEYS.items():
         if getattr(new, section) is not None:
-            compare(section, keys, getattr(old, section), getattr(new, section), written.get(section, {}))
+            compare(section, keys, getattr(old, section), getattr(new, section), stated.get(section, {}))
     text = rewritten(old.text, changes, "calibrate")
     return "\n".join([text.rstrip("\n"), *added, ""])
 
 
 def _in_the_files_terms(old: Lab, plant: Lab, gain_uncertainty: float | None) -> Lab:
     """`plant`, with its rates given as `old` gives them, and its stray terms in `old`'s order."""
-    rates = {key: getattr(plant.particles, key) for key in ("damping", *_HEATING)}
+    rates = {key: getattr(plant.particles, key) for key in ("damping", *PHONON_KEYS)}
     bodies = particle(old, 0), particle(old, 1)
     stated = {key: [getattr(body, key.removesuffix("_rate")) * old.omega0 for body in bodies] for key in rates}
     gas = old.gas if all(_same(rates[key], stated[key]) for key in ("damping", "thermal_rate")) else None
@@ -78,7 +78,7 @@ def _in_the_files_terms(old: Lab, plant: Lab, gain_uncertainty: float | None) ->
         rates["thermal_rate"] = None
     if (gas is not None or not old.gas) and _same(rates["damping"], stated["damping"]):
         rates["damping"] = old.particles.damping
-    for key, phonons in _HEATING.items():
+    for key, phonons in PHONON_KEYS.items():
         if getattr(old.particles, phonons) is not None:
             rates[key], rates[phonons] = None, tuple(rate / 2 for rate in getattr(plant.particles, key))
 
@@ -114,7 +114,6 @@ def _written(value: Any, like: Any, kind: Any, omega0: float, digits: int) -> An
         return parts[0] if parts[0] == parts[1] and not isinstance(like, list) else parts
     if value is None or kind is None:
         return float(f"{value:.{digits}g}") if isinstance(value, float) else value
-    unit = (q.split(like)[1] if isinstance(like, str) else "") or kind[1]
     if kind[0] is q.ANGLE:
         value = math.remainder(value, 2 * math.pi)
-    return f"{value / q.parse(f'1 {unit}', kind[0], omega0):.{digits}g} {unit}"
+    return written(value, like, kind[0], kind[1], omega0, digits)

@@ -17,7 +17,8 @@ from ...controller.particles import BOLTZMANN, HBAR, particle
 from .likelihood import NUDGE, Maximum
 from .parameters import Family
 
-POWERS = {"measurement_rate": -2, "particles.backaction": 2, "particles.thermal": 2, "actuators.": 1, "stray.forces": 1}
+POWERS = {"measurement_rate": -2, "actuators.": 1, "stray.forces": 1}  # of a, for the parameters that begin so
+POWERS |= dict.fromkeys(("particles.backaction", "particles.recoil", "particles.thermal"), 2)
 _MOST_RECOIL = 0.2  # of the heating
 
 

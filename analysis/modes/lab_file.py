@@ -1,7 +1,6 @@
 """A lab file whose model has the fitted spectrum: the particles, their stray modes, and the noise."""
 
 import math
-import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -13,9 +12,9 @@ from ...controller.lab import document
 from ...controller.lab.load import parse_lab
 from ...controller.lab.schema import Lab
 from ...controller.particles import BOLTZMANN, HBAR, particle
+from ..lab_text import rewritten
 from ..replay import resting_model
 from ..traces import Trace
-from ..working_point.rewrite import rewritten
 from .pair import Pair, likely_modes, named_modes, pair_from
 from .result import ModeFit
 
@@ -95,7 +94,9 @@ def calibrated_lab(
     chosen = named_modes(fit.modes, wanted, channels) if wanted else likely_modes(fit.modes, shapes, expected)
     pair = pair_from(fit.modes, shapes, chosen, particle(lab, 0).mass / particle(lab, 1).mass)
     if len(set(chosen)) < channels:
-        notes.append("both channels show the same mode best, and each is taken as a particle; check, or give --mode")
+        notes.append(
+            "both channels show the same mode best, and each is taken as a particle; check, or give --frequency"
+        )
     if not all(fit.modes[k].resolved for k in chosen):
         notes.append("a particle's linewidth is only an upper limit, and so are its damping and heating")
 
@@ -137,7 +138,6 @@ class _Editor:
 
     def apply(self, changes: dict[str, Any]) -> Lab:
         text = rewritten(self.lab.text, changes, "calibrate")
-        text = re.sub(r"(?m)^(rms = .*\n)(?=\[)", r"\1\n", text)  # tomlkit leaves no blank line after a new table
         try:
             self.lab = parse_lab(text, self.lab.name)
         except InputError as error:

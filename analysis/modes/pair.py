@@ -36,12 +36,12 @@ class Pair(NamedTuple):
 def named_modes(modes: Sequence[Mode], wanted: Sequence[float], channels: int) -> list[int]:
     """The modes at the `wanted` frequencies in Hz, one for each channel."""
     if len(wanted) != channels:
-        raise InputError(f"--mode: give it once for each channel, so {channels} times here")
+        raise InputError(f"--frequency: give it once for each channel, so {channels} times here")
     chosen = [int(np.argmin([abs(mode.frequency - hertz) for mode in modes])) for hertz in wanted]
     for hertz, k in zip(wanted, chosen, strict=True):
         if abs(modes[k].frequency - hertz) > 0.05 * hertz + modes[k].linewidth:
             listed = ", ".join(f"{mode.frequency:.6g}" for mode in modes)
-            raise InputError(f"--mode: there is none near {hertz:.6g} Hz; choose from {listed} Hz")
+            raise InputError(f"--frequency: there is none near {hertz:.6g} Hz; choose from {listed} Hz")
     return chosen
 
 
@@ -81,7 +81,7 @@ def pair_from(modes: Sequence[Mode], shapes: Array, chosen: list[int], mass_rati
     spring = -stiffness[0, 1] / math.sqrt(mass_ratio)  # 2 g Omega_1
     squares = np.diag(stiffness) - spring * np.array([1, mass_ratio])
     if squares.min() <= 0:
-        raise InputError("these two modes fit no pair of trapped particles; choose others with --mode")
+        raise InputError("these two modes fit no pair of trapped particles; choose others with --frequency")
     frequency, variance = np.sqrt(squares), np.sum(seen**2, axis=0)
     heating = (gamma * omega**2) @ seen**2 / squares
     error = np.sqrt(np.sum((seen * errors) ** 2, axis=0)) / variance

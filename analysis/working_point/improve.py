@@ -10,8 +10,9 @@ from ...controller.errors import InputError, NoSolutionError
 from ...controller.lab import quantities
 from ...controller.lab.load import parse_lab
 from ...controller.lab.schema import Lab, checked
+from ..lab_text import rewritten
 from . import search, waveform
-from .rewrite import differences, rewritten
+from .rewrite import differences
 from .search import UNSOLVED, Objective, Score, State, Target, changed, drive_of
 
 DEFAULT_HARMONICS = 7

@@ -1,18 +1,20 @@
 """Verdicts and intervals against the exact steady state of the simulated plant. benchmarks/certify.py has the rates."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy import stats
 
-from levitangle.analysis.certificate import certify
+from levitangle.analysis import certify
 from levitangle.analysis.certificate.state import _highest_quantile
 from levitangle.controller import InputError
 from levitangle.controller.lab.load import parse_lab
 from levitangle.controller.mismatch import plant_lab, steady_state
 from levitangle.controller.model import Model
-from support.records import recorded
+from levitangle.sim import simulate
+from support.records import coarse_tables, recorded
 
 WARM = ("particles.thermal_rate=0.02 Omega0",)
 
@@ -57,6 +59,7 @@ def test_the_stated_length_scale_widens_the_interval_and_can_undo_the_claim():
     plain = certify(record)
     vague = certify(record, lab=parse_lab(record.tables.lab.text, "lab", {"detectors.gain_uncertainty": "25 %"}))
     assert "NO uncertainty" in plain.notes[0]
+    assert re.search(r"Were that -0.1, this E_N would be 0.0[7-9] too high", plain.notes[1])
     assert "25.00%" in vague.notes[0]
     assert vague.mean.error == pytest.approx(np.hypot(plain.mean.error, 0.5), rel=0.02)
     assert (plain.verdict, vague.verdict) == ("entangled", "not shown")
@@ -70,6 +73,28 @@ def test_heating_between_the_bursts_is_seen_in_the_moments():
     certificate = certify(replace(record, moments=replace(record.moments, products=products)))
     assert certificate.verdict == "model rejected"
     assert "steadiness" in [test.name for test in certificate.tests if not test.passed]
+
+
+def test_a_force_noise_that_the_particles_share_is_found_or_allowed_for(monkeypatch, tmp_path):
+    """A noisy field pushes opposite charges apart, and heats just the mode that a record shows least."""
+
+    class Shaken(Model):
+        def matrices(self, phases):
+            a, c, v = super().matrices(phases)
+            v[:, 1, 3] = v[:, 3, 1] = -0.7 * v[:, 1, 1]
+            return a, c, v
+
+    monkeypatch.setattr("levitangle.sim.run.Model", Shaken)
+    simulate(tables := coarse_tables(), 0.5, record=tmp_path / "record.h5")
+    true = steady_state(Shaken(tables.lab), tables.periodic).unconditional
+    blind, free = (certify(tmp_path, noise_correlation=width, confidence=0.995) for width in (0.01, 1))
+    assert "shared noise" in [test.name for test in blind.tests if not test.passed]
+    assert free.mean.lower < true.mean < free.mean.upper
+
+
+def test_clipped_outputs_are_named_as_the_cause():
+    certificate = certify(recorded(0.05, lab=("actuators.gain=1.2 aN/V",)))
+    assert (certificate.verdict, certificate.reason[:27]) == ("model rejected", "the output range test fails")
 
 
 def test_a_very_short_record_shows_nothing():

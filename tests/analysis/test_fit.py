@@ -19,7 +19,8 @@ from levitangle.controller.lab.document import presets
 from levitangle.controller.lab.load import parse_lab
 from levitangle.controller.mismatch import plant_lab
 from levitangle.controller.model import Model
-from levitangle.controller.periodic import grid
+from levitangle.controller.periodic import close_ratio, grid
+from levitangle.controller.sampled import Walk
 from support.records import coarse_tables, recorded
 
 WRONG = ("particles.frequency=[29.9 kHz, 29.6 kHz]", "actuators.gain=[12 aN/V, 9 aN/V]", "loop.delay=600 ns")
@@ -86,6 +87,17 @@ def test_the_score_is_unbiased_under_feedback_on_short_bursts_of_a_wrong_plant()
     evidence = Evidence(Prediction(experiment, true), steady=True)
     local = Likelihood(family, [evidence]).expand(np.zeros(len(free)), free)
     assert local.gradient @ local.covariance @ local.gradient < 26.1  # chi-squared of 8 degrees, p = 0.001
+
+
+def test_the_short_walks_predict_what_a_walk_at_the_true_step_does():
+    """Or else a long record would bias the fit, and reject a right model."""
+    tables, quick, exact = coarse_tables(), Experiment.of(recorded(0.25)), Experiment.of(recorded(0.25))
+    walk = Walk(*close_ratio(tables.sample_time / tables.drive.period, 2000, 8000, 1e-6))
+    vars(exact).update(walks=(walk, walk, 0.0), walked_gains={walk: tables.periodic})  # by nearest row, as the step law
+    found, wanted = (Prediction(one, tables.lab) for one in (quick, exact))
+    assert found.gains.kalman == pytest.approx(wanted.gains.kalman, abs=3e-4 * np.abs(wanted.gains.kalman).max())
+    harmonics = [np.fft.rfft(one.loop.estimated, axis=0, norm="forward")[:4] for one in (found, wanted)]
+    assert harmonics[0] == pytest.approx(harmonics[1], abs=1.5e-4)
 
 
 def test_the_moments_scatter_as_their_covariance_says():

@@ -81,6 +81,8 @@ def test_a_probe_finds_gains_signs_and_delay_and_the_input_is_kept(command):
     Path("lab.toml").write_text(text := load_lab("best-attractive", COARSE).text + "# mine\n")
     recorded(command, "probe", "lab.toml", 0.15, plant, "--mode", "probe")
     assert load_record("probe/record.h5").mode == "probe"
+    Path("kept.png").write_text("mine")
+    assert "kept.png: already exists" in command("calibrate", "probe", "-o", "kept.toml").err
     for refused in (["-o", "lab.toml"], ["--fix", "nothing"], ["--temperature", "warm"], ["--gain-uncertainty", "2"]):
         assert command("calibrate", "probe", "--lab", "lab.toml", *refused).status == 2
     assert command("certify", "probe").status == 2
@@ -96,11 +98,13 @@ def test_a_probe_finds_gains_signs_and_delay_and_the_input_is_kept(command):
     assert found["detectors.offset.1"]["status"] == "held"
     assert sum("opposite sign" in warning for warning in report["warnings"]) == 2
     assert len(report["modes"]) == 2
+    assert report["notes"][-1].endswith("Next: levitangle optimize lab-calibrated.toml")
     new = load_lab("lab-calibrated.toml")
     assert new.loop.external_delay == pytest.approx(new.loop.delay - 320e-9, rel=1e-3)
+    assert found["detectors.efficiency.1"]["value"] == pytest.approx(new.detectors.efficiency[0], rel=1e-4)
     assert new.detectors.gain_uncertainty == (0.02, 0.02)
     assert "# mine" in new.text
-    assert Path("lab.toml").read_text() == text
+    assert (Path("lab.toml").read_text(), Path("kept.png").read_text()) == (text, "mine")
 
 
 @pytest.mark.slow

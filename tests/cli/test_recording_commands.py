@@ -44,7 +44,10 @@ def test_the_bead_has_no_resonance(command):
 
 
 def test_a_lab_file_from_nothing_whitens_its_recording(command, one_channel):
-    outcome = command("calibrate", one_channel, "--mode", "90 kHz")
+    Path("one-calibrated.png").write_text("mine")
+    outcome = command("calibrate", one_channel, "--frequency", "90 kHz")
+    assert Path("one-calibrated.png").read_text() == "mine"
+    Path("one-calibrated-2.toml").rename("one-calibrated.toml")
     assert "mode 2 as the particle" in outcome.out
     assert "assumed" in outcome.err
     lab = load_lab("one-calibrated.toml")
@@ -74,6 +77,14 @@ def test_the_user_s_lab_keeps_its_comments_and_is_replaced_only_when_told(comman
     assert lab.detectors.gain[0] == pytest.approx(0.02 / spread, rel=4 * lab.detectors.gain_uncertainty[0])
     assert lab.detectors.gain[1] == pytest.approx(5e7)
     assert command("replay", one_channel, "--lab", "lab.toml", "--json").json["fits"]
+
+
+@pytest.mark.parametrize("options", [[], ["--modes-only"]])
+def test_a_figure_that_exists_is_kept(command, one_channel, options):
+    Path("lab.png").write_text("mine")
+    outcome = command("calibrate", one_channel, *options, "-o", "lab.toml")
+    assert (outcome.status, "lab.png: already exists" in outcome.err) == (2, True)
+    assert (Path("lab.png").read_text(), Path("lab.toml").exists()) == ("mine", False)
 
 
 def test_two_channels_of_normal_modes_give_the_traps_and_the_coupling(command):
