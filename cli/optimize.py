@@ -27,7 +27,7 @@ class Target(StrEnum):
 def optimize(
     lab: LabArgument,
     out: Annotated[
-        Path | None, typer.Option("--out", "--output", "-o", help="The new lab file.  [default: LAB-optimized.toml]")
+        Path | None, typer.Option("--out", "-o", help="The new lab file.  [default: LAB-optimized.toml]")
     ] = None,
     band: Annotated[
         str | None,

@@ -25,6 +25,7 @@ def report_tolerances(tables: "GainTables", figure: Path, quiet: bool) -> dict[s
             ["The plant may be off by", "for mean E_N > 0", "for peak E_N > 0", "for a stable loop"],
             [[one.key, *(_span(one, bounds) for bounds in (one.mean, one.peak, one.stable))] for one in found.values()],
         )
+        output.say("A key that ends in .2 is off for particle 2 alone; the others are off for both.")
         output.say("A bound in brackets is where the search ended, not where the loop failed.")
     fields = ("key", "unit", "searched", "mean", "peak", "stable")
     return {name: {field: getattr(one, field) for field in fields} for name, one in found.items()}

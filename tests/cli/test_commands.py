@@ -1,6 +1,7 @@
 """`init`, `design`, `export` and `run`, as a user meets them."""
 
 import json
+import math
 import re
 import subprocess
 import sys
@@ -8,6 +9,7 @@ from pathlib import Path
 
 import pytest
 from matplotlib.image import imread
+from scipy.constants import hbar
 
 from levitangle.analysis import load_record
 from levitangle.controller import load_lab, load_tables
@@ -23,6 +25,16 @@ def test_from_init_to_export(command):
     for kind in ("csv", "npz", "mat"):
         assert command("export", "gains.h5", "--format", kind, "--json").json["files"][0] == f"gains.{kind}"
         assert Path(f"gains.{kind}").stat().st_size > 10_000
+    assert "end the name in .npz" in command("export", "gains.h5", "--format", "npz", "-o", "gains.mat").err
+
+
+def test_design_gives_the_signals_in_the_labs_units(command):
+    text = command("design", "paper-attractive").out
+    assert f"g swings from +0.140 to +0.260 Omega0. The modulation repeats at {2.74 * 29400:.0f} Hz." in text
+    newtons = 0.513 * 2 * math.pi * 29400 * math.sqrt(hbar * 1.115e-18 * 2 * math.pi * 29400)
+    volts = re.search(r"carry (\S+) V and (\S+) V rms", text).groups()
+    assert list(map(float, volts)) == pytest.approx([newtons / 5e-18] * 2, rel=0.01)
+    assert "g is +0.200 Omega0.\n" in command("design", "paper-attractive", "--set", "coupling.g1=0").out
 
 
 def test_run_prints_predicted_beside_measured_and_never_replaces_an_earlier_run(command):
@@ -77,7 +89,9 @@ def test_a_labs_name_stays_text(command):
         (("design", "lab.toml", "-o", "lab.toml/gains.h5"), "cannot be written"),
         (("design",), "Missing argument"),
         (("init",), "already exists.*--force"),
-        (("export", "lab.toml", "--format", "csv"), "truncated or damaged"),
+        (("init", "mine.toml"), "use -o mine.toml"),
+        (("design", "paper-attractive", "-o", "lab.toml"), "end the name in .h5"),
+        (("export", "lab.toml", "--format", "csv"), "is a lab file.*levitangle design"),
         (("export", "lab.toml", "--format", "xls"), "'xls' is not one of"),
         (("run", "--duration", "soon"), "--duration"),
         (("run", "--duration", "1 year"), "duration: must lie between"),
