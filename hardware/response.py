@@ -5,7 +5,7 @@ be a hundred times larger, is fitted in each burst as two sinusoids, whose frequ
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import product
 from typing import NamedTuple
 
@@ -22,7 +22,9 @@ from .device import Probe
 Complex = NDArray[np.complex128]
 _BURST_RADIANS, _FEWEST_RADIANS = 100, 12  # of the upper mode
 _SETTLING = 0.08  # of a burst, left out while the probe crosses the delay
+_LASER_SWING = 0.03  # of its power; more would heat the pair parametrically, through the traps' stiffness
 _PATTERNS = np.array([[1, 1], [1, -1]])
+_RANK = 1e-6
 _SEARCH = np.linspace(0.84, 1.16, 9)  # where the modes are looked for, as multiples of the designed frequencies
 
 
@@ -42,6 +44,7 @@ class Fit(NamedTuple):
     response: Complex  # (round, tone, input, output): volts at an input, for the probe's volts at an output
     unexplained: Array  # the mean square, on each input, that is neither the fit nor white noise, in V^2
     sidebands: Array  # the part of that which the modulation would explain
+    chance: Array  # the standard error that white noise gives it
     motion: Array  # the mean square of each input about its mean
 
 
@@ -56,6 +59,7 @@ class Response:
 
     def __init__(self, tables: GainTables, longest_burst: int) -> None:
         self._tables, self._traces, self.clipped = tables, list[Trace](), 0.0
+        self._drive = Model(tables.lab).drive
         angles = np.angle(np.linalg.eigvals(tables.cooling.transition[0, :4, :4]))
         self.designed_modes = np.sort(angles.astype(float))[2:]
         top = self.designed_modes[1]
@@ -75,7 +79,8 @@ class Response:
         room = np.minimum(signals.maximum - signals.safe, signals.safe - signals.minimum)
         if room.min() < 8 * signals.output_step:
             raise InputError("actuators.safe_level: the wiring check needs room on both sides of it; use the bias")
-        self.volts = np.minimum(0.9 * room, 0.015 * signals.input_range / per_volt)
+        slopes = np.abs([tables.lab.actuators.levels(k).power_slope for k in (0, 1)]) + 1e-30
+        self.volts = np.min([0.9 * room, 0.015 * signals.input_range / per_volt, _LASER_SWING / slopes], axis=0)
 
     def add_round(self, capture: Callable[[int, Probe], Burst]) -> None:
         bursts = [
@@ -109,20 +114,23 @@ class Response:
             product(_SEARCH, repeat=1 + int(resolved)),
             key=lambda pair: np.sum(misfit(np.array(pair), self._traces[:4]) ** 2),
         )
-        scale = least_squares(misfit, start, bounds=(0.75, 1.25), x_scale=0.01, args=(self._traces,), max_nfev=12).x
+        scale = least_squares(
+            misfit, start, bounds=(0.75, 1.25), x_scale=0.01, args=(self._traces[:64],), max_nfev=12
+        ).x
         modes = np.sort(scale * self.designed_modes)
 
         fits = [_regress(trace, modes) for trace in self._traces]
         boxcar = np.sinc(self.tones * self._block / (2 * math.pi)) / np.sinc(self.tones / (2 * math.pi))
         seen = np.reshape([amplitude for amplitude, _ in fits], (-1, 2, 2, 2)) / boxcar[:, None, None]
         driven = np.reshape([trace.drive for trace in self._traces], (-1, 2, 2, 2)) / self.volts
-        residuals = [residual for _, residual in fits]
-        modulated = [_regress(trace, modes, self._sidebands(trace, modes))[1] for trace in self._traces]
-        unexplained = _coloured_power(residuals)
-        motion = np.mean([trace.volts.var(axis=0) for trace in self._traces], axis=0)
-        return Fit(
-            modes, (np.linalg.pinv(driven) @ seen).mT, unexplained, unexplained - _coloured_power(modulated), motion
+        unexplained, _ = np.mean([_coloured_power(trace, _basis(trace, modes)) for trace in self._traces], axis=0)
+        beyond, errors = np.mean(
+            [_coloured_power(trace, _basis(trace, modes, self._sidebands(trace, modes))) for trace in self._traces],
+            axis=0,
         )
+        motion = np.mean([trace.volts.var(axis=0) for trace in self._traces], axis=0)
+        response = (np.linalg.pinv(driven) @ seen).mT
+        return Fit(modes, response, unexplained, unexplained - beyond, errors / math.sqrt(len(fits)), motion)
 
     def _reduced(self, burst: Burst, half_period: int, rail: float) -> Trace:
         time, tone, block = np.arange(self._samples), math.pi / half_period, self._block
@@ -139,7 +147,7 @@ class Response:
 
     def _sidebands(self, trace: Trace, modes: Array) -> list[Array]:
         """What a running modulation adds: an idler of each line, and on resonance a growing envelope."""
-        drive, columns = Model(self._tables.lab).drive, []
+        drive, columns = self._drive, []
         for cycles in {drive.cycles, drive.trap_cycles}:
             pump = 2 * math.pi * cycles * self._tables.sample_time / self._tables.drive.period
             columns += [np.exp(1j * (pump - line) * trace.time) for line in (*modes, trace.tone)]
@@ -147,14 +155,26 @@ class Response:
         return [part for column in columns for part in (column.real, column.imag)]
 
 
-def _regress(trace: Trace, modes: Array, further: list[Array] | None = None) -> tuple[Complex, Array]:
-    """Each input's amplitude at the tone, and the residual."""
+def _basis(trace: Trace, modes: Array, further: Sequence[Array] = ()) -> Array:
     angles = np.outer(trace.time, [trace.tone, 3 * trace.tone, *modes])
-    basis = np.column_stack([np.cos(angles), np.sin(angles), np.ones(len(angles)), *(further or ())])
-    weights = np.linalg.lstsq(basis, trace.volts, rcond=1e-6)[0]
+    return np.column_stack([np.cos(angles), np.sin(angles), np.ones(len(angles)), *further])
+
+
+def _regress(trace: Trace, modes: Array) -> tuple[Complex, Array]:
+    """Each input's amplitude at the tone, and the residual."""
+    basis = _basis(trace, modes)
+    weights = np.linalg.lstsq(basis, trace.volts, rcond=_RANK)[0]
     return weights[0] - 1j * weights[4], trace.volts - basis @ weights
 
 
-def _coloured_power(residuals: list[Array]) -> Array:
-    """Neighbouring points share the slow motion, but not the white noise."""
-    return np.mean([(residual[1:] * residual[:-1]).mean(axis=0) for residual in residuals], axis=0)
+def _coloured_power(trace: Trace, basis: Array) -> tuple[Array, Array]:
+    """What a fit leaves beyond white noise, and the scatter that the fit's share of that noise adds.
+
+    Neighbouring points share the slow motion, but not the noise, once the part of it that the fit took is put back.
+    """
+    vectors, sizes, _ = np.linalg.svd(basis, full_matrices=False)
+    vectors = vectors[:, sizes > _RANK * sizes[0]]
+    (points, rank), residual = vectors.shape, trace.volts - vectors @ (vectors.T @ trace.volts)
+    shared = (residual[1:] * residual[:-1]).mean(axis=0)
+    white = ((residual**2).mean(axis=0) - shared) / points
+    return shared + white * np.sum(vectors[1:] * vectors[:-1]), white * math.sqrt(2 * rank)

@@ -31,7 +31,12 @@ UNGATED = (
 )
 _SIDEBANDS = f"{UNGATED} (or, if it is gated, list the detectors' stray lines under detectors.resonances)"
 _NO_FIT = "the motion fits no wiring of this pair; check the trap frequencies, the coupling and the cross-talk"
-_FEWEST_ROUNDS, _MOST_ROUNDS = 4, 16
+_FAINT = (
+    "the probe is too faint beside the noise to tell the wiring; cool the particles further, or give the actuators "
+    "more force (for a laser, more for each percent of power)"
+)
+_FEWEST_ROUNDS, _ENOUGH_ROUNDS, _MOST_ROUNDS = 4, 16, 256  # more than enough only while the probe is too faint
+_SEEN, _PLAIN = 80, 240  # chi-squared: of a response that is there, and of an expected one that cannot be missed
 _MODE_TOLERANCE = 0.01
 _SURE = 4  # standard errors
 _MISTAKES = (
@@ -78,8 +83,8 @@ class Wiring:
         if self.delay is None or self.delay_error is None or self.gains is None or self.modes is None:
             return "nothing could be measured"
         return (
-            f"delay {format_time(self.delay, 3)} +- {format_time(self.delay_error, 1)}, gains {self.gains[0]:.2f} and "
-            f"{self.gains[1]:.2f} of the lab file's, modes at {self.modes[0]:.6g} Hz and {self.modes[1]:.6g} Hz"
+            f"delay {_with_error(self.delay, self.delay_error)}, gains {self.gains[0]:.2f} and {self.gains[1]:.2f} of "
+            f"the lab file's, modes at {_in_hertz(self.modes)}"
         )
 
 
@@ -115,16 +120,16 @@ def check_wiring(supervisor: Supervisor, progress: Callable[[float], None] | Non
         return supervisor.burst(samples, probe)
 
     while True:
-        for _ in range(_FEWEST_ROUNDS):
-            response.add_round(capture)
-            rounds += 1
-            if response.clipped > 0.3:
-                return Wiring((_overloaded(tables, response),))
-            if progress is not None:
-                progress(rounds / _MOST_ROUNDS)
-        wiring, settled = _diagnose(tables, response)
-        if settled or rounds >= _MOST_ROUNDS:
-            return wiring
+        response.add_round(capture)
+        rounds += 1
+        if response.clipped > 0.3:
+            return Wiring((_overloaded(tables, response),))
+        if progress is not None:
+            progress(math.log(rounds) / math.log(_MOST_ROUNDS))
+        if rounds >= _FEWEST_ROUNDS and rounds.bit_count() == 1:
+            wiring, settled = _diagnose(tables, response)
+            if settled or rounds >= _MOST_ROUNDS:
+                return wiring
 
 
 def _overloaded(tables: GainTables, response: Response) -> str:
@@ -141,7 +146,7 @@ def _modulated(tables: GainTables, fit: Fit) -> bool:
     model = Model(tables.lab)
     diffusion = np.array([body.backaction + body.thermal for body in model.particles]) * model.volts_per_length**2
     lines = sum(max(np.square(resonance.rms)) for resonance in tables.lab.detectors.resonances)
-    floor = 40 * diffusion.max() + 1e-3 * fit.motion + 8 * lines
+    floor = 15 * diffusion.max() + 1e-3 * fit.motion + 8 * lines + _SURE * fit.chance
     return not model.drive.static and bool(np.any((fit.sidebands > floor) & (fit.sidebands > 0.7 * fit.unexplained)))
 
 
@@ -163,8 +168,10 @@ def _diagnose(tables: GainTables, response: Response) -> tuple[Wiring, bool]:
     scatter = fit.response.var(axis=0, ddof=1).mean(axis=(0, 2)) / (2 * rounds)  # of a real part, on each input
     error = np.sqrt(scatter + 1e-8 * np.mean(np.abs(expected * response.volts) ** 2))[:, None]
     data = measured / error
-    if silent := _silent(data):
-        drowned = np.any(fit.unexplained > 0.02 * fit.motion + 4 * np.diag(tables.cooling.innovation_covariance[0]))
+    drowned = np.any(fit.unexplained > 0.02 * fit.motion + 4 * np.diag(tables.cooling.innovation_covariance[0]))
+    if not drowned and _silent(expected * response.volts / error, _PLAIN):
+        return replace(wiring, problems=(_FAINT,)), False
+    if silent := _silent(data, _SEEN):
         return replace(wiring, problems=(_NO_FIT,) if drowned else silent), rounds >= 2 * _FEWEST_ROUNDS
 
     flags = list(product((False, True), repeat=len(_MISTAKES)))
@@ -197,27 +204,26 @@ def _diagnose(tables: GainTables, response: Response) -> tuple[Wiring, bool]:
     tolerance, delay = DELAY_TOLERANCE / (tables.omega0 * h), tables.delay + lag * h
     if abs(lag) > max(tolerance, _SURE * lag_error):
         problems.append(
-            f"a wrong delay: the loop takes {format_time(delay, 3)} +- {format_time(lag_error * h, 1)}, but the tables "
-            f"are for {format_time(tables.delay, 3)}; correct loop.external_delay, and loop.delay with it"
+            f"a wrong delay: the loop takes {_with_error(delay, lag_error * h)}, but the tables are for "
+            f"{format_time(tables.delay, 3)}; correct loop.external_delay, and loop.delay with it"
         )
     elif abs(lags[0] - lags[1]) - _SURE * math.sqrt(np.sum(1 / weight)) > tolerance:
         problems.append(
             f"a wrong delay: the channels differ by {format_time(abs(lags[0] - lags[1]) * h, 2)}; match their cables"
         )
     if np.abs(fit.modes / response.designed_modes - 1).max() > _MODE_TOLERANCE:
-        found, designed = (
-            " and ".join(f"{mode * hertz:.6g} Hz" for mode in modes) for modes in (fit.modes, response.designed_modes)
-        )
+        found, designed = _in_hertz(fit.modes * hertz), _in_hertz(response.designed_modes * hertz)
         warning = f"the modes are at {found}, but the lab file gives {designed}; correct it, or run `calibrate`"
         wiring = replace(wiring, warnings=(warning,))
     figures = {"delay": delay, "delay_error": lag_error * h, "gains": gains, "modes": fit.modes * hertz}
-    return replace(wiring, problems=tuple(problems), **figures), fewest > 0 or abs(abs(lag) - tolerance) > 3 * lag_error
+    settled = fewest > 0 or rounds >= _ENOUGH_ROUNDS or abs(abs(lag) - tolerance) > 3 * lag_error
+    return replace(wiring, problems=tuple(problems), **figures), settled
 
 
-def _silent(data: Complex) -> tuple[str, ...]:
+def _silent(data: Complex, least: float) -> tuple[str, ...]:
     """Noise alone gives each sum a chi-squared of 8 degrees."""
     power = np.abs(data) ** 2
-    inputs, outputs = (np.flatnonzero(power.sum(axis=(0, other)) < 80) + 1 for other in (2, 1))
+    inputs, outputs = (np.flatnonzero(power.sum(axis=(0, other)) < least) + 1 for other in (2, 1))
     if len(inputs) == 2:
         return ("no response on either input; check that the particles are trapped, the cables and the amplifiers",)
     return (
@@ -240,6 +246,14 @@ def _match(mistakes: tuple[bool, ...], data: Complex, expected: Complex, scale: 
     names = tuple(name for name, made in zip(_MISTAKES, mistakes, strict=True) if made)
     misfit = float(np.sum(np.abs(data) ** 2) - explained[best])
     return _Match(names, misfit, float(delays[best]), model / turns[best, :, None, None])
+
+
+def _with_error(seconds: float, error: float) -> str:
+    return f"{format_time(round(seconds, -math.floor(math.log10(error))))} +- {format_time(error, 1)}"
+
+
+def _in_hertz(modes: Array) -> str:
+    return " and ".join(f"{float(f'{mode:.4g}'):g} Hz" for mode in modes)
 
 
 def _name(matches: list[_Match]) -> str:

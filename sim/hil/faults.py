@@ -10,6 +10,7 @@ from .trial import CheckFailedError, Trial
 
 _WINDOWS = 24  # of the interlock's, within which it must trip, and for which the fault then goes on
 _KICK = 200.0  # zero-point momenta, or a quarter of the ADC's range if that is less
+_BROKEN = "do not trust this device with particles"
 _SEARCH_RADIANS = 40_000  # of the trap's motion in bursts, within which a lost particle must be found
 
 
@@ -18,24 +19,33 @@ def lasting_fault(trial: Trial, fault: Fault, channel: int) -> str:
     _prepare(trial, fault)
     with trial.supervisor.interrupts.held():
         trial.bench.inject(fault, channel)
-    status, delay = _await_trip(trial)
-    if not status.tripped:
-        raise CheckFailedError(f"the interlock did not trip within {format_time(delay, 2)}, and the modulation ran on")
+    for _ in range(_WINDOWS):
+        if (status := trial.step(trial.window)).tripped:
+            break
+    else:
+        raise CheckFailedError(f"the interlock did not trip within {format_time(trial.elapsed, 2)}; {_BROKEN}")
     if fault is Fault.LOST_REFERENCE and not status.cause & Cause.LOST_LOCK:
         raise CheckFailedError(f"the trip was put down to {_cause(status)}, and not to the reference")
-    return _recover(trial, status, delay)
+    return _recover(trial, status)
 
 
 def kick(trial: Trial) -> str:
-    """A kick far beyond the interlock's limit must trip it; a smaller one may be ridden out."""
+    """The loop may absorb a kick. But if the estimate or an innovation passed its limit in a window, it must trip."""
     _prepare(trial, "kick")
-    size = min(_KICK, trial.report.bound / 4)
+    size, limits, exceeded = min(_KICK, trial.report.bound / 4), trial.limits, False
     with trial.supervisor.interrupts.held():
+        trial.supervisor.moments()
         trial.bench.kick(np.array([0.0, size, 0.0, 0.0]))
-    status, delay = _await_trip(trial)
-    if not status.tripped and size**2 > 8 * trial.limits.hot / trial.limits.window:
-        raise CheckFailedError(f"the interlock did not trip on a kick of {size:.0f} zero-point momenta")
-    return _recover(trial, status, delay)
+    for _ in range(_WINDOWS):
+        if (status := trial.step(trial.window)).tripped:
+            return _recover(trial, status)
+        seen = trial.supervisor.moments()
+        touched = seen.count.sum() / limits.window + 2  # windows, at most
+        sums = np.append(seen.innovation_power.sum(axis=0), np.einsum("kii->", seen.products))
+        exceeded |= np.any(sums > touched * np.array([limits.noisy_1, limits.noisy_2, limits.hot]))
+    if exceeded:
+        raise CheckFailedError(f"the interlock did not trip on a kick of {size:.0f} zero-point momenta; {_BROKEN}")
+    return _recover(trial, trial.step(0.0))
 
 
 def lost_particle(trial: Trial) -> str:
@@ -63,13 +73,6 @@ def _prepare(trial: Trial, name: str) -> None:
     trial.begin(name)
 
 
-def _await_trip(trial: Trial) -> tuple[Status, float]:
-    status, windows = trial.step(trial.window), 1
-    while not status.tripped and windows < _WINDOWS:
-        status, windows = trial.step(trial.window), windows + 1
-    return status, trial.elapsed
-
-
 def _endure(trial: Trial) -> None:
     for _ in range(4):
         status = trial.step(_WINDOWS * trial.window / 4)
@@ -77,11 +80,14 @@ def _endure(trial: Trial) -> None:
             raise CheckFailedError(f"after the trip the loop was {status.mode.name.lower()}, and not cooling")
     if trial.peak > trial.report.bound:
         raise CheckFailedError(
-            f"a particle reached {trial.peak:.0f} zero-point lengths, beyond the ADC's {trial.report.bound:.0f}"
+            f"a particle reached {trial.peak:.0f} zero-point lengths, beyond the ADC's {trial.report.bound:.0f}, as "
+            f"the interlock takes {format_time(trial.window, 2)} to judge; shorten loop.sample_time, weaken the "
+            "modulation, or lower detectors.gain"
         )
 
 
-def _recover(trial: Trial, status: Status, delay: float) -> str:
+def _recover(trial: Trial, status: Status) -> str:
+    delay = trial.elapsed
     _endure(trial)
     with trial.supervisor.interrupts.held():
         trial.bench.clear()

@@ -58,6 +58,7 @@ class Trial:
     def entangle(self) -> None:
         """As `Supervisor.entangle`, with the amplitude logged."""
         self.supervisor.request(Mode.ENTANGLING)
+        self.step(0.0)  # over a slow link, the pair may be cold by the first look
         while self.supervisor.goal is not None:
             self.step(max(self.trap_period, self.elapsed / 50))
 

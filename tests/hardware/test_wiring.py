@@ -65,6 +65,27 @@ def test_a_stray_line_and_equal_modes_raise_no_alarm(overrides):
     assert wiring.gains == pytest.approx([1, 1], abs=0.1)
 
 
+def test_shot_noise_is_not_taken_for_the_modulations_sidebands():
+    quiet = "particles.backaction_rate=0.005 Omega0", "particles.thermal_rate=0.0002 Omega0"
+    assert (
+        checked(tables=designed("paper-attractive", "loop.sample_time=256 ns", *quiet), amplitude=0)[0].problems == ()
+    )
+
+
+def test_a_laser_that_stiffens_its_trap_much_is_probed_gently_and_for_longer():
+    tables = designed("laser-feedback", "loop.sample_time=512 ns", "actuators.power_slope=50 %/V")
+    wiring, peak = checked(tables=tables, amplitude=0)
+    assert wiring.problems == ()
+    assert peak < 150
+
+
+def test_a_probe_too_faint_to_see_is_not_called_a_missing_cable(monkeypatch):
+    monkeypatch.setattr("levitangle.hardware.wiring._MOST_ROUNDS", 4)
+    tables = designed("laser-feedback", "loop.sample_time=512 ns", "actuators.power_slope=50 %/V")
+    (problem,) = checked(tables=tables, amplitude=0)[0].problems
+    assert "too faint" in problem
+
+
 def test_unlike_particles_tell_which_cables_are_swapped():
     (problem,) = checked(miswirings=["swapped-outputs"], tables=designed("coulomb-pair"))[0].problems
     assert problem.startswith("swapped cables on the outputs;")

@@ -63,6 +63,18 @@ def test_a_device_without_interlocks_fails():
     assert failed == {"blocked detector", "kick", "clipping"}
 
 
+def test_a_slow_link_and_a_kick_that_the_loop_absorbs_are_no_failures():
+    class Distant(SpiedDevice):
+        def _command(self, mode):
+            super()._command(mode)
+            self.wait(0.5 * (mode == Mode.COOLING))
+
+    tables = designed("slow-trap", "detectors.gain=1.3 V/nm")
+    report = acceptance_test(loaded_rig(tables, kind=Distant), tables, duration=5)
+    assert report.reasons == []
+    assert next(check.detail for check in report.checks if check.name == "kick").startswith("rode it out")
+
+
 def test_a_fault_that_the_bench_cannot_make_is_shown_as_skipped():
     rig = loaded_rig(designed("slow-trap"))
     rig.bench.faults = frozenset(Fault) - {Fault.LOST_REFERENCE}
