@@ -14,7 +14,7 @@ from .measurement import Measurement
 from .spectra import Spectra
 
 _PHASE = "modulation phase (periods)"
-_MARGINS = {"left": 0.065, "right": 0.985, "bottom": 0.07, "top": 0.915, "wspace": 0.26, "hspace": 0.27}
+_MARGINS = {"left": 0.065, "right": 0.985, "bottom": 0.07, "top": 0.915, "wspace": 0.26, "hspace": 0.3}
 _STATE_COLOURS = (BLUE, ORANGE, GREEN, PURPLE)
 
 
@@ -63,7 +63,8 @@ def _ellipses(axes: Axes, tables: GainTables, measured: Measurement, mode: Array
         ellipse(axes, mode @ measured.covariance[index] @ mode.T, color=colour, label=label)
         ellipse(axes, mode @ predicted @ mode.T, color="black", linewidth=0.6, linestyle="--")
     axes.plot([], [], "k--", linewidth=0.6, label="predicted")
-    axes.margins(0.3)
+    reach = max(axes.dataLim.x1, axes.dataLim.y1)
+    axes.update_datalim([(-reach, -1.4 * reach), (reach, reach)])  # with room for the legend
     labels = (rf"$({q}_1 {sign} {q}_2) / \sqrt{{2}}$" for q in "XP")
     finish(
         axes,

@@ -10,7 +10,9 @@ from .tolerances import Tolerance, shown_unit
 
 def tolerance_figure(name: str, found: dict[str, Tolerance]) -> Figure:
     rows = math.ceil(len(found) / 4)
-    figure = canvas(f"{name}: the true plant differs, and the controller does not know", 13, 3.3 * rows)
+    figure = canvas(
+        f"{name}: the true plant differs, and the controller does not know (grey: unstable)", 13, 3.3 * rows
+    )
     panels = figure.subplots(rows, 4, sharey=True, squeeze=False).ravel()
     highest = max(tolerance.curve[:, 2].max() for tolerance in found.values())
     for k, (axes, tolerance) in enumerate(zip(panels, found.values(), strict=False)):
@@ -25,9 +27,8 @@ def tolerance_figure(name: str, found: dict[str, Tolerance]) -> Figure:
         ]
         for bound, end in zip(tolerance.stable, ends, strict=True):
             if bound is not None:
-                label = None if k or bound < 0 else "unstable"
-                axes.axvspan(scale * bound, scale * end, color=GREY, alpha=0.25, linewidth=0, label=label)
-        if tolerance.stable == (None, None) and tolerance.peak and tolerance.peak[0] and tolerance.peak[1]:
+                axes.axvspan(scale * bound, scale * end, color=GREY, alpha=0.25, linewidth=0)
+        if tolerance.peak and tolerance.peak[0] and tolerance.peak[1]:
             ends = [max(ends[0], 4 * tolerance.peak[0]), min(ends[1], 4 * tolerance.peak[1])]
         if ends[0] < ends[1]:
             axes.set_xlim(scale * ends[0], scale * ends[1])

@@ -62,7 +62,7 @@ def print_summary(tables: "GainTables", run: "Run | None" = None) -> None:
     ideal, predicted = tables.ideal, tables.predicted
     output.say(
         f"{tables.lab.name}: {len(tables.states)} states, {len(tables.periodic.offset)} phase bins, "
-        f"{tables.drive.period / tables.sample_time:.1f} samples a period"
+        f"{tables.drive.period / tables.sample_time:.1f} samples a drive period"
     )
     rows = [
         [name, f"{state.mean:+.4f}", f"{state.peak:+.4f}", "" if force is None else f"{force:.4f}"]
