@@ -121,7 +121,7 @@ def read_share(text: str | None) -> float | None:
 
 
 def _row(one: "Estimate") -> list[str]:
-    unit, size = _SHOWN[one.unit]
+    unit, size = ("1/s", 1.0) if "_heating" in one.name else _SHOWN[one.unit]  # phonons are counted, not cycles
     if one.status == "held":
         return [one.name, f"{one.start / size + 0:.6g}", "", "", unit, one.status]
     digits = int(min(9, max(1, 2 + math.log10(abs(one.value) / one.error + 1e-9))))

@@ -12,7 +12,7 @@ from ...controller.lab.schema import Lab
 from ..innovations import Check, InnovationReport
 from . import scale
 from .experiment import Experiment, require_one_loop
-from .likelihood import NUDGE, Maximum
+from .likelihood import Maximum
 from .parameters import Family
 from .prediction import Prediction
 from .rewrite import calibrated_text
@@ -69,12 +69,11 @@ def calibrate(
     whole, maximum, statuses, moments = search.finely(family, rough)
 
     plant, notes = family.lab(maximum.point), list(_doubts(lab, family, maximum, experiments))
-    least = scale.heisenberg_factor(plant)
     if temperature is not None:
         found, error = scale.equipartition(family, maximum, temperature)
-        factor = max(found, least)
+        factor = scale.heisenberg_factor(family, maximum, found)
         gain_uncertainty = math.hypot(error, math.log(factor / found))
-    elif (factor := max(1.0, least)) > 1:
+    elif (factor := scale.heisenberg_factor(family, maximum, 1.0)) > 1:
         notes.append(
             f"at the lab file's detectors.gain the efficiency would pass 1, so that gain was divided by {factor:.3g}; "
             "it is only an upper bound, so measure the length scale before certifying"
@@ -101,24 +100,30 @@ def calibrate(
 def _estimates(
     family: Family, whole: Maximum, final: Maximum, statuses: list[Status], factor: float
 ) -> Iterator[Estimate]:
-    """Errors allow for all the other parameters. A flaw's leave out those that the data cannot fix at all."""
-    fixed = np.array([status not in ("held", "not fixed by the data") for status in statuses])
-    hints, narrower = restricted(whole.local, fixed)
+    """Errors allow for all the other parameters, and for how far holding some of them has moved the value.
+
+    Only the pickup's take the stray forces that the data leave open as the lab file has them, since the two look alike.
+    """
+    open_forces = [
+        name.startswith("stray.forces") and status == "not fixed by the data"
+        for name, status in zip(family.names, statuses, strict=True)
+    ]
+    given_forces = restricted(whole.local, whole.local.free & ~np.array(open_forces))
     for k, (one, status) in enumerate(zip(family.parameters, statuses, strict=True)):
-        at, error = (hints[k], narrower[k]) if one.flaw and fixed[k] else (whole.point[k], whole.errors[k])
-        at = final.point[k] if final.local.free[k] else at
+        points, errors = given_forces if one.name.startswith("stray.pickup") else (whole.point, whole.errors)
+        at = final.point[k] if final.local.free[k] else points[k]
+        error = math.hypot(errors[k], at - points[k])
         times = factor ** next((power for key, power in scale.POWERS.items() if one.name.startswith(key)), 0)
         yield Estimate(one.name, one.unit, one.start, one.value(at) * times, one.error(at, error) * times, status)
 
 
 def _efficiencies(start: Lab, family: Family, whole: Maximum, final: Lab) -> Iterator[Estimate]:
     """No parameters themselves, but what the lab file says: the measurement rates over the recoil."""
-    nudges = NUDGE * np.eye(len(whole.point))[whole.local.free]
-    logarithms = np.log([family.lab(whole.point + nudge).detectors.efficiency for nudge in (0, *nudges)])
-    for k, slopes in enumerate((logarithms[1:] - logarithms[0]).T / NUDGE):
+    covariance = whole.covariance_of(lambda point: np.log(family.lab(point).detectors.efficiency))
+    for k, variance in enumerate(np.diag(covariance)):
         was, now = start.detectors.efficiency[k], final.detectors.efficiency[k]
         if not math.isclose(was, now):
-            error = now * float(slopes @ whole.local.covariance @ slopes) ** 0.5
+            error = now * math.sqrt(variance)
             status = "fitted" if error < 0.3 * now else "fitted only together with others"
             yield Estimate(f"detectors.efficiency.{k + 1}", "", was, now, error, status)
 

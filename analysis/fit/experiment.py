@@ -26,6 +26,7 @@ _FEWEST_SAMPLES = 2000
 _PIECE = 1 << 15
 _GOLDEN = (5**0.5 - 1) / 2
 _WALK = 4e-4  # the relative error of its step
+_MOST_SPREAD = 500  # pieces; each costs time, however short it is
 _MOST_CLIPPED = 0.02
 MOST_SATURATED = 3e-3
 _DELAY_ROOM = 0.3  # radians of the trap's motion by which the true delay may pass twice the design's
@@ -164,7 +165,7 @@ class Experiment:
 
         They step by the golden ratio, which cannot fall in with the cycle of a probe's tones.
         """
-        count = max(4, math.ceil(len(self.pieces) * samples / self.samples))
+        count = min(max(4, math.ceil(len(self.pieces) * samples / self.samples)), _MOST_SPREAD)
         return sorted(np.argsort(np.arange(len(self.pieces)) * _GOLDEN % 1)[:count].tolist())
 
     def thinned(self, samples: float) -> Self:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ...controller.compiled import Array
 from ...controller.errors import LevitangleError
@@ -121,6 +121,12 @@ class Maximum:
         errors = np.zeros(len(self.local.point))
         errors[self.local.free] = np.sqrt(np.diag(self.local.covariance))
         return errors
+
+    def covariance_of(self, function: Callable[[Array], ArrayLike]) -> Array:
+        """Of the numbers that `function` makes of a point, to first order."""
+        points = self.point + NUDGE * np.eye(len(self.local.free))[self.local.free]
+        slopes = (np.array([function(point) for point in points]) - function(self.point)) / NUDGE
+        return slopes.T @ self.local.covariance @ slopes
 
 
 class Likelihood:

@@ -14,12 +14,13 @@ from ...controller.compiled import Array
 from ...controller.errors import InputError
 from ...controller.lab.schema import Lab
 from ...controller.particles import BOLTZMANN, HBAR, particle
-from .likelihood import NUDGE, Maximum
+from .likelihood import Maximum
 from .parameters import Family
 
 POWERS = {"measurement_rate": -2, "actuators.": 1, "stray.forces": 1}  # of a, for the parameters that begin so
 POWERS |= dict.fromkeys(("particles.backaction", "particles.recoil", "particles.thermal"), 2)
 _MOST_RECOIL = 0.2  # of the heating
+_SHOWN = 2.5  # standard errors
 
 
 class Temperature(NamedTuple):
@@ -52,38 +53,43 @@ def equipartition(family: Family, maximum: Maximum, temperature: Temperature) ->
             "a temperature gives the length scale only where the gas damps and heats the particles, and this record "
             "does not show that; record with `run --mode probe` at a higher pressure, or leave the temperature out"
         )
-    nudges = NUDGE * np.eye(len(maximum.point))[maximum.local.free]
-    slopes = np.array([heating(maximum.point + nudge)[1] - logarithms for nudge in nudges]) / NUDGE
-    mean_variance, gap_variance = (row @ maximum.local.covariance @ row for row in [[0.5, 0.5], [1, -1]] @ slopes.T)
+    covariance = maximum.covariance_of(lambda point: np.array([[0.5, 0.5], [1, -1]]) @ heating(point)[1])
+    mean_variance, gap_variance = np.diag(covariance)
     # Where the two particles disagree beyond their errors, as when one is hotter than the gas, the error grows.
     discord = max(0.0, (logarithms[0] - logarithms[1]) ** 2 - 4 * gap_variance) / 4
     others = (temperature.error / temperature.kelvin / 2) ** 2 + (share / 4) ** 2  # the recoil, known to a half
     return math.exp(logarithms.mean()), math.sqrt(mean_variance + discord + others)
 
 
-def heisenberg_factor(lab: Lab) -> float:
-    """The least a at which no particle is measured faster than it decoheres."""
-    _, recoil, thermal = _rates(lab)
-    return float((lab.detectors.efficiency * recoil / (recoil + thermal)).max()) ** 0.25
+def heisenberg_factor(family: Family, maximum: Maximum, factor: float) -> float:
+    """`factor`; or, if the fit then shows a particle measured faster than it decoheres, the least a that mends it."""
+
+    def logarithms(point: Array) -> Array:
+        _, recoil, thermal = _rates(lab := family.lab(point))
+        return np.log(lab.detectors.efficiency * recoil / (recoil + thermal)) / 4
+
+    least, errors = logarithms(maximum.point), np.diag(maximum.covariance_of(logarithms)) ** 0.5
+    return math.exp(least.max()) if (least - _SHOWN * errors).max() > math.log(factor) else factor
 
 
 def rescaled(lab: Lab, factor: float, recoil_of: Lab | None = None) -> Lab:
     """`lab` with lengths `factor` times as large, and efficiencies of 1 at most.
 
-    The heating is split so that the recoil is that of `recoil_of`, if given, and enough for the measurement rate.
+    The heating is split so that the recoil is that of `recoil_of`, if given, and raised to the measurement rate.
     """
     _, recoil, thermal = _rates(lab)
     total, measured = (recoil + thermal) * factor**2, lab.detectors.efficiency * recoil / factor**2
     wanted = recoil * factor**2 if recoil_of is None else _rates(recoil_of)[1]
     if factor == 1 and recoil_of is None and (measured <= recoil).all():
         return lab
-    recoil = np.minimum(np.maximum(wanted, measured), total)
+    total = np.maximum(total, measured)
+    recoil = np.clip(wanted, measured, total)
 
     def pair(values: object, times: float = 1.0) -> tuple[float, ...]:
         return tuple((np.asarray(values) * times).tolist())
 
     rates = {"backaction_rate": pair(recoil), "thermal_rate": pair(total - recoil)}
-    seen = {"gain": pair(lab.detectors.gain, 1 / factor), "efficiency": pair(np.minimum(measured / recoil, 1))}
+    seen = {"gain": pair(lab.detectors.gain, 1 / factor), "efficiency": pair(measured / recoil)}
     forces = tuple(term.model_copy(update={"amplitude": pair(term.amplitude, factor)}) for term in lab.stray.forces)
     return replace(
         lab,

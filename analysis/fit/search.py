@@ -146,7 +146,7 @@ def _choose(family: Family, whole: Maximum) -> tuple[Mask, list[Status]]:
     for k in np.flatnonzero(whole.local.free):
         kept[k] = True
         kept[k] = moved[k] or ((restricted(whole.local, kept)[1] <= limits) | moved).all()
-        alone = flaws[k] or moved[k] or whole.errors[k] <= limits[k]
+        alone = moved[k] or whole.errors[k] <= limits[k]
         statuses[k] = (
             "not fixed by the data" if not kept[k] else "fitted" if alone else "fitted only together with others"
         )
@@ -154,4 +154,6 @@ def _choose(family: Family, whole: Maximum) -> tuple[Mask, list[Status]]:
         point, errors = restricted(whole.local, kept)
         if abs(point[k]) < _SEEN * errors[k]:
             kept[k], statuses[k] = False, "no sign of a change"
+        elif whole.errors[k] > 3 * errors[k]:
+            statuses[k] = "fitted only together with others"
     return kept, statuses

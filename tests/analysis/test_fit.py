@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from levitangle.analysis.burst_filter import Samples
+from levitangle.analysis.fit import calibrate
 from levitangle.analysis.fit.experiment import Experiment
 from levitangle.analysis.fit.likelihood import Evidence, Likelihood
 from levitangle.analysis.fit.parameters import Family
@@ -107,6 +108,17 @@ def test_the_moments_scatter_as_their_covariance_says():
     assert np.abs(np.log(ratio)).max() < 4.5 * (2 / len(statistics.by_block)) ** 0.5
     correlation = statistics.noise / np.sqrt(np.outer(*[np.diag(statistics.noise)] * 2))
     assert ratio.mean() == pytest.approx(1, abs=3.5 * (2 * np.mean(correlation**2) / len(statistics.by_block)) ** 0.5)
+
+
+def test_error_bars_hold_where_the_data_fix_only_a_sum():
+    """The shot noise's correlation gives the sum of the two cross-talks. Under feedback little tells them apart."""
+    plant = ("particles.frequency=[29.4 kHz, 27 kHz]", "detectors.crosstalk=[[1, -0.02], [0.05, 1]]")
+    record = recorded(0.1, lab=plant[:1], plant=plant)
+    found = calibrate([Experiment.of(record)], hold=["stray", "actuators", "loop", "coupling.phase", "coupling.g1"])
+    crosstalk = [one for one in found.estimates if "crosstalk" in one.name]
+    assert "fitted only together with others" in [one.status for one in crosstalk]
+    for one, true in zip(crosstalk, (-0.02, 0.05), strict=True):
+        assert one.value == pytest.approx(true, abs=3 * one.error)
 
 
 def test_no_record_holds_its_length_scale():
