@@ -11,7 +11,7 @@ from ...controller.errors import NoSolutionError
 from ...controller.lab.schema import Lab
 from ...controller.law import Gains
 from ...controller.mismatch import JointLoop
-from ...controller.periodic import grid, interpolate
+from ...controller.periodic import grid, interpolate, power_of_two
 from ...controller.sampled import Walk, kalman_gain
 from ...controller.sampling import Sampling
 from ...controller.solvers.discrete import solve_riccati
@@ -20,6 +20,18 @@ from ..innovations import InnovationReport, check_innovations
 from .experiment import Experiment
 
 _NODES = np.polynomial.legendre.leggauss(24)
+
+
+class _QuickSampling(Sampling):
+    """Integrates at a quarter of its table's phases and fills in the rest, since a flow has few harmonics."""
+
+    def _tabulate(self, points: int, samples: float) -> Array:
+        drive, stray = self.model.drive, self.model.lab.stray
+        highest = drive.cycles * max((term.harmonic for term in (*stray.forces, *stray.pickup)), default=1)
+        few = max(points // 4, power_of_two(8 * max(1, highest)))
+        if few >= points:
+            return super()._tabulate(points, samples)
+        return np.fft.irfft(np.fft.rfft(super()._tabulate(few, samples), axis=0), points, axis=0) * (points / few)
 
 
 class Prediction:
@@ -37,7 +49,7 @@ class Prediction:
     ) -> None:
         self.experiment, self.model, self._correlation = experiment, experiment.model(plant, correlation), correlation
         loop, omega0 = self.model.lab.loop, plant.omega0
-        self.sampling = Sampling(self.model, loop.sample_time * omega0, loop.delay * omega0)
+        self.sampling = _QuickSampling(self.model, loop.sample_time * omega0, loop.delay * omega0)
         same = like is not None and like._correlation == correlation and _same_noise(like.model.lab, self.model.lab)
         self._like, self._twin = like, like if same else None
         if self._twin:

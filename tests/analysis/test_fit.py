@@ -10,7 +10,7 @@ from levitangle.analysis.fit import calibrate
 from levitangle.analysis.fit.experiment import Experiment
 from levitangle.analysis.fit.likelihood import Evidence, Likelihood
 from levitangle.analysis.fit.parameters import Family
-from levitangle.analysis.fit.prediction import Prediction
+from levitangle.analysis.fit.prediction import Prediction, _QuickSampling
 from levitangle.analysis.fit.residuals import Residuals
 from levitangle.analysis.fit.rewrite import calibrated_text
 from levitangle.analysis.fit.scale import rescaled
@@ -22,6 +22,7 @@ from levitangle.controller.mismatch import plant_lab
 from levitangle.controller.model import Model
 from levitangle.controller.periodic import close_ratio, grid
 from levitangle.controller.sampled import Walk
+from levitangle.controller.sampling import Sampling
 from support.records import coarse_tables, recorded
 
 WRONG = ("particles.frequency=[29.9 kHz, 29.6 kHz]", "actuators.gain=[12 aN/V, 9 aN/V]", "loop.delay=600 ns")
@@ -99,6 +100,22 @@ def test_the_short_walks_predict_what_a_walk_at_the_true_step_does():
     assert found.gains.kalman == pytest.approx(wanted.gains.kalman, abs=3e-4 * np.abs(wanted.gains.kalman).max())
     harmonics = [np.fft.rfft(one.loop.estimated, axis=0, norm="forward")[:4] for one in (found, wanted)]
     assert harmonics[0] == pytest.approx(harmonics[1], abs=1.5e-4)
+
+
+@pytest.mark.parametrize(
+    ("preset", "change"),
+    [
+        ("coulomb-pair", "coupling.distance_amplitude=700 nm"),
+        ("best-attractive", "loop.sample_time=4 us"),
+        ("best-attractive", 'stray.pickup=[{harmonic = 8, amplitude = "1 mV"}]'),
+    ],
+)
+def test_the_fits_quick_flow_is_the_designs(preset, change):
+    lab, phases = load_lab(preset, [change]), np.random.default_rng(0).random(20)
+    times = lab.loop.sample_time * lab.omega0, lab.loop.delay * lab.omega0
+    flows = (kind(Model(lab), *times).sample(phases) for kind in (_QuickSampling, Sampling))
+    for found, wanted in zip(*flows, strict=True):
+        assert found == pytest.approx(wanted, abs=1e-6 * np.abs(wanted).max())
 
 
 def test_the_moments_scatter_as_their_covariance_says():
