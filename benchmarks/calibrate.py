@@ -14,6 +14,7 @@ from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
+from certify import UNEQUAL, designed
 from timing import machine, verdict
 
 from levitangle.analysis import fit
@@ -34,14 +35,6 @@ from support.simulated import loaded_rig
 RATE = 2.5e6
 MODES = [(61.8e3, 1000, (16e-3, 2e-3)), (149.8e3, 750, (8e-3, 0)), (166e3, 1000, (1e-3, 5e-3))]
 SIZES = 2_500_000, 10**7
-UNEQUAL = {
-    "particles.mass": ["1.115 fg", "1.5 fg"],
-    "particles.frequency": ["29.4 kHz", "27 kHz"],
-    "detectors.gain": ["-50 mV/nm", "30 mV/nm"],
-    "actuators.gain": ["10 aN/V", "-14 aN/V"],
-    "coupling.frequency": "resonance",
-    "loop.sample_time": "493.6 ns",
-}
 CHILD = """
 import pathlib, sys, time
 from levitangle.cli import main
@@ -106,7 +99,7 @@ def record(folder: Path) -> bool:
 
 def record_errors(folder: Path, runs: int = 24) -> bool:
     """Random plants round an unequal pair with negative gains, each from a probe, a run, or both."""
-    tables, errors = design(load_lab("best-attractive", UNEQUAL)), defaultdict(list)
+    tables, errors = designed(UNEQUAL), defaultdict(list)
     for seed in range(runs):
         random = np.random.default_rng([seed, 2])
 
