@@ -18,6 +18,7 @@ from ..hardware.live.protocol import HOST, PORT
 from . import devices, output
 from .options import JsonOption, LabArgument, PlantSetOption, SeedOption, SetOption, seconds
 
+_FAULTS = "blocked-detector, lost-particle, clipping, lost-reference or none"
 _Port = Annotated[int, typer.Option(min=1, max=65535, metavar="N", help="The server's port.")]
 _Host = Annotated[str, typer.Option(metavar="ADDRESS", help="The server's address. Any other than this needs keys.")]
 _Key = Annotated[Path | None, typer.Option(metavar="FILE", help="This program's own .key_secret file.")]
@@ -102,7 +103,7 @@ def ctl(
         typer.Argument(
             metavar="[NAME]",
             help="load: a lab or table file in the server's data folder. record: a new folder there. "
-            "inject: blocked-detector, lost-particle, clipping, lost-reference or none.",
+            f"inject: {_FAULTS}.",
         ),
     ] = None,
     overrides: SetOption = None,
@@ -125,6 +126,8 @@ def ctl(
     ):
         if given and action not in actions:
             raise InputError(f"{what} does not go with {action}, only with {' or '.join(actions)}")
+    if action is Action.INJECT and not name:
+        raise InputError(f"inject needs a fault; give {_FAULTS}")
     if action is Action.RECORD and name in ("start", "stop"):  # what people type, and never the name they want
         action, name = Action.RECORD if name == "start" else Action.STOP_RECORDING, None
     client = Client(port, host, key=key, server_key=server_key)
@@ -136,7 +139,7 @@ def ctl(
         Action.LOAD: lambda: client.load(overrides or [], file=name),
         Action.RECORD: lambda: client.record(name),
         Action.STOP_RECORDING: client.stop_recording,
-        Action.INJECT: lambda: client.inject(name or "(nothing)", channel or 1),
+        Action.INJECT: lambda: client.inject(str(name), channel or 1),
     }[action]()
     if action is Action.LOAD:
         output.warn(status["warnings"])
@@ -229,7 +232,7 @@ def _print_status(status: dict[str, Any]) -> None:
         output.warn([f"the device last answered {status['age']:.0f} s ago"])
     if found := status["entanglement"]:
         output.say(
-            f"mean E_N {found['mean']:+.3f} +- {found['mean_error']:.2g}, model-based, over {found['seconds']:.3g} s; "
+            f"mean E_N {found['mean']:+.3f} over {found['seconds']:.3g} s, if the model is right (see `certify`); "
             f"{found['predicted_mean']:+.3f} predicted"
         )
     if recording := status["recording"]:

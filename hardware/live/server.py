@@ -132,6 +132,8 @@ class Server:
     def _load(self, file: Path | None, changes: list[str]) -> None:
         if self._ended is not None:
             raise self._ended
+        if file is not None and not file.is_file():
+            raise InputError(f"{file.name}: is not in the server's data folder; copy it into {self._data}")
         if file is not None and file.suffix.lower() != ".toml":
             if changes:
                 raise InputError(f"{file.name}: finished tables cannot be changed; name a lab file, or none")

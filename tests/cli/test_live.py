@@ -34,7 +34,7 @@ def test_a_session_from_the_command_line(command, tmp_path):
             assert ctl(action, "--json").json["state"] == state
         assert "recording into" in ctl("record", "night").out
         assert ctl("load", "--set", "regulator.effort=1").out.startswith("entangling: paper-attractive on sim")
-        for wrong in (("load", "missing.h5"), ("stop", "now"), ("inject", "flood"), ("entangle", "--timeout", "-1")):
+        for wrong in (("inject",), ("stop", "now"), ("inject", "flood"), ("entangle", "--timeout", "-1")):
             refused = ctl(*wrong)
             assert (refused.status, refused.err.count("\n")) == (2, 1)
     if sys.platform != "win32":  # where a process is simply killed

@@ -147,6 +147,8 @@ def test_clients_name_only_files_in_the_data_folder(live, tmp_path):
             with pytest.raises(InputError, match="no plain name"):
                 command(name)
     assert live.client.load(file="inside.h5")["checksum"] == other.checksum
+    with pytest.raises(InputError, match="copy it into"):
+        live.client.load(file="lab.toml")
     with pytest.raises(InputError, match="cannot be made"):
         live.client.record("inside.h5")
 
