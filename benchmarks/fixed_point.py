@@ -8,8 +8,6 @@ import time
 
 from levitangle.controller import design, load_lab
 from levitangle.gateware.core.quantiser import quantise
-from levitangle.sim.engine import FloatEngine
-from levitangle.sim.fixed_engine import FixedEngine
 from levitangle.sim.run import simulate
 
 PRESETS = ("paper-attractive", "paper-repulsive", "best-attractive", "fast-trap", "coulomb-pair", "laser-feedback")
@@ -20,10 +18,10 @@ def main(duration: float = 0.1) -> None:
     print("|---|---|---|---|")
     for preset in PRESETS:
         tables, means, seconds = design(load_lab(preset)), [], []
-        for kind in (FloatEngine, FixedEngine):
-            simulate(tables, 0.001, engine=kind(tables))  # compile
-            engine, start = kind(tables), time.process_time()
-            means.append(simulate(tables, duration, engine=engine).unconditional.mean)
+        for backend in ("sim", "fixed"):
+            simulate(tables, 0.001, backend=backend)  # compile
+            start = time.process_time()
+            means.append(simulate(tables, duration, backend=backend).unconditional.mean)
             seconds.append(time.process_time() - start)
         cells = f"{means[0] - means[1]:+.6f}", f"{quantise(tables).cost:+.6f}"
         print(f"| {preset} | {' | '.join(cells)} | {seconds[1] / seconds[0]:.1f} |", flush=True)

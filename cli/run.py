@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from ..controller import GainTables
     from ..hardware import Supervisor
     from ..sim import Run
-    from ..sim.engine import Engine
 
 
 class Backend(StrEnum):
@@ -115,21 +114,9 @@ def _simulated(backend: Backend, job: _Job) -> _Outcome:
 
     tables = designed(job.lab, job.overrides)
     with new_record(job.record) as record, output.progress("Running") as progress:
-        options = {"seed": job.seed, "plant": job.plant, "record": record, "progress": progress}
-        result = simulate(tables, job.duration, engine=_engine(backend, tables), **options)
+        options = {"backend": backend.value, "seed": job.seed, "plant": job.plant, "record": record}
+        result = simulate(tables, job.duration, progress=progress, **options)
     return _Outcome(tables, result, run_figure(tables, result.unconditional, result.spectra), result.warnings, {})
-
-
-def _engine(backend: Backend, tables: "GainTables") -> "Engine | None":
-    if backend is Backend.FIXED:
-        from ..sim.fixed_engine import FixedEngine
-
-        return FixedEngine(tables)
-    if backend is Backend.RTL:
-        from ..sim.rtl_engine import RtlEngine
-
-        return RtlEngine(tables)
-    return None
 
 
 def _on_device(backend: Backend, connection: devices.Connection, job: _Job) -> _Outcome:

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Literal
 
 import numpy as np
 
@@ -53,23 +54,24 @@ def simulate(
     tables: GainTables,
     duration: float | None = None,
     *,
+    backend: Literal["sim", "fixed", "rtl"] = "sim",
     seed: int = 0,
     plant: Overrides = (),
     record: PathLike | None = None,
-    engine: Engine | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> Run:
     """Run `tables` against the stochastic plant for `duration` seconds, by default 30,000 trap periods.
 
-    The loop first settles from rest, which is not counted. `plant` changes lab-file keys in the plant alone.
-    `record` is a file to write, and `progress` is told the fraction done. Raises `ParticlesLostError` if the
-    loop runs away; the record is then kept as far as it got.
+    The loop first settles from rest, which is not counted. `backend` is floating point, the gateware's arithmetic,
+    or the gateware itself. `plant` changes lab-file keys in the plant alone. `record` is a file to write, and
+    `progress` is told the fraction done. Raises `ParticlesLostError` if the loop runs away; the record is then kept
+    as far as it got.
     """
     samples, settling, blocks = schedule(tables, duration)
     if not (isinstance(seed, int | np.integer) and seed >= 0):
         raise InputError(f"seed: must be a whole number, 0 or more, not {seed!r}")
     model = Model(plant_lab(tables.lab, plant))
-    particles, engine = build_plant(model), engine or FloatEngine(tables)
+    particles, engine = build_plant(model), _engine(backend, tables)
     edges = [samples * block // blocks for block in range(blocks + 1)]
     bins, plan = moment_bins(tables), BurstPlan(samples, tables.sample_time)
     spectra = SpectrumAverage(tables.sample_time, tables.omega0 / (2 * math.pi), samples)
@@ -118,6 +120,20 @@ def simulate(
         spectra=spectra.result(),
         warnings=tuple(run_warnings(tables, samples, over_range, clipped[0] / clipped[1])),
     )
+
+
+def _engine(backend: str, tables: GainTables) -> Engine:
+    if backend == "fixed":
+        from .fixed_engine import FixedEngine
+
+        return FixedEngine(tables)
+    if backend == "rtl":
+        from .rtl_engine import RtlEngine
+
+        return RtlEngine(tables)
+    if backend != "sim":
+        raise InputError(f'backend: must be "sim", "fixed" or "rtl", not {backend!r}')
+    return FloatEngine(tables)
 
 
 class _Stretches:

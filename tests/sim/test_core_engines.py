@@ -17,7 +17,7 @@ from support.designs import designed
 @pytest.mark.parametrize("preset", ["paper-attractive", "paper-repulsive", "best-attractive", "fast-trap"])
 def test_fixed_point_costs_at_most_0_003_on_the_same_noise(preset):
     tables = designed(preset)
-    fixed, exact = (simulate(tables, 0.02, engine=engine) for engine in (FixedEngine(tables), None))
+    fixed, exact = (simulate(tables, 0.02, backend=backend) for backend in ("fixed", "sim"))
     assert abs(fixed.unconditional.mean - exact.unconditional.mean) <= 0.003
     assert fixed.force_rms == pytest.approx(exact.force_rms, rel=0.005)
 
@@ -58,4 +58,4 @@ def test_the_rtl_closes_the_loop_exactly_as_the_twin_does():
 def test_a_trip_ends_the_run_with_its_cause():
     tables = designed()
     with pytest.raises(LevitangleError, match=r"interlocks tripped: detector 2 fell far below"):
-        simulate(tables, 0.01, plant=['detectors.gain=["50 mV/nm", "20 mV/nm"]'], engine=FixedEngine(tables))
+        simulate(tables, 0.01, plant=['detectors.gain=["50 mV/nm", "20 mV/nm"]'], backend="fixed")
