@@ -34,8 +34,8 @@ def sweep(
         list[str],
         typer.Option(
             metavar='"KEY=START:STOP:COUNT UNIT"',
-            help='An axis, as in "coupling.g1=0:0.1:50 Omega0"; both ends are included. Give one to three, '
-            "with at most 1,000,000 points in all.",
+            help='An axis, as in "coupling.g1=0:0.1:50 Omega0"; both ends are included. End it with '
+            "`log` for equal ratios. Give one to three, with at most 1,000,000 points in all.",
         ),
     ],
     only: Annotated[Only | None, typer.Option(help="Leave out the feedback, which takes most of the time.")] = None,

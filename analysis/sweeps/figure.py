@@ -28,7 +28,7 @@ def sweep_figure(sweep: Sweep) -> Figure:
     part = tuple(slice(None) if k in varied else 0 for k in range(len(sweep.axes)))
     axes = [sweep.axes[k] for k in varied]
     if len(axes) == 1:
-        return _curves(sweep, title, axes[0], part)
+        return _curves(sweep, title, _evenly(axes[0]), part)
     return _maps(title, axes, {name: found.mean[part] for name, found in sweep.maps.items()})
 
 
@@ -70,6 +70,7 @@ def _maps(title: str, axes: list[Axis], maps: dict[str, Array]) -> Figure:
         across = axes.pop(cut)
         chosen = np.unique(np.linspace(0, len(across.values) - 1, _MOST_SLICES).round().astype(int))
         slices = {f"\n{across.key} = {_value(across, k)}": (*[slice(None)] * cut, k) for k in chosen}
+    axes = list(map(_evenly, axes))
     rows, columns = (len(maps), len(slices)) if len(slices) > 1 else (1, len(maps))
     figure = canvas(title, 1.8 + (4.6 if columns < 3 else 3.2) * columns, 1.2 + 3.6 * rows)
     panels = figure.subplots(rows, columns, squeeze=False, sharex=True, sharey=True)
@@ -91,6 +92,14 @@ def add_colour_bar(figure: FigureBase, mesh: Any, panels: Any) -> None:
     bar = figure.colorbar(mesh, ax=panels, label=MEAN_LABEL)
     bar.ax.set_yscale("linear")
     bar.ax.axhline(0, color="black", linewidth=1.2)
+
+
+def _evenly(axis: Axis) -> Axis:
+    """An axis of equal ratios is drawn by its logarithm."""
+    steps = np.diff(axis.values)
+    if axis.values.min() <= 0 or np.allclose(steps, steps[:1], rtol=1e-3, atol=0):
+        return axis
+    return Axis(f"log10 of {axis.key}", np.log10(axis.values), axis.unit)
 
 
 def _value(axis: Axis, index: int) -> str:

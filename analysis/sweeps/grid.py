@@ -33,10 +33,13 @@ class Axis:
     def parse(cls, text: str) -> Self:
         """From "KEY=START:STOP:COUNT UNIT". Both ends are included, and a plain number has no unit.
 
+        With the word `log` at the end, the steps are equal ratios.
+
         >>> Axis.parse("coupling.g0=-0.1:0.2:4 Omega0").values.tolist()
         [-0.1, 0.0, 0.1, 0.2]
         """
         key, _, written = (part.strip() for part in text.partition("="))
+        written, logarithmic = re.subn(r"\slog$", "", written)
         try:
             if written.count(":") != 2 or not re.fullmatch(r"[\w.]+", key):
                 raise InputError("is not a range")
@@ -49,10 +52,12 @@ class Axis:
                 raise InputError("one point cannot include both ends")
             if not math.isfinite(stop - start):
                 raise InputError("the range is too wide")
+            if logarithmic and min(start, stop) <= 0:
+                raise InputError("a log range must lie above zero")
         except InputError as error:
             raise InputError(f"--vary {text[:80]!r}: {str(error).partition(';')[0]}; {_FORM}") from None
         _limit(count)
-        return cls(key, _spaced(start, stop, int(count)), unit)
+        return cls(key, (np.geomspace if logarithmic else _spaced)(start, stop, int(count)), unit)
 
     @property
     def label(self) -> str:

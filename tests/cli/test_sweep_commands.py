@@ -43,6 +43,16 @@ def test_set_only_and_a_key_without_effect(command):
     assert Path("maps/delay.csv").exists() and Path("maps/delay.png").exists()
 
 
+def test_a_log_range_has_equal_ratios_and_is_drawn_by_its_logarithm():
+    found = sweep(
+        "coulomb-pair", ["gas.pressure=1e-10:1e-7:4 mbar log", "detectors.efficiency=0.4:0.6:2"], only="conditional"
+    )
+    assert found.axes[0].values * 1e10 == pytest.approx([1, 10, 100, 1000])
+    assert (found.conditional.mean[:-1] > found.conditional.mean[1:]).all()
+    panel = sweep_figure(found).axes[0]
+    assert (panel.get_xlabel(), panel.get_xlim()) == ("log10 of gas.pressure (mbar)", pytest.approx((-10.5, -6.5)))
+
+
 def test_each_slice_of_a_volume_is_labelled_and_has_its_contour():
     figure = sweep_figure(sweep("paper-attractive", [G0, G1, "detectors.efficiency=0.3:0.6:4"], only="conditional"))
     for panel, g0 in zip(figure.axes[:2], (0.18, 0.2), strict=True):
@@ -61,6 +71,7 @@ def test_each_slice_of_a_volume_is_labelled_and_has_its_contour():
         (vary("coupling.g1=0:0.1:0 Omega0"), "whole number"),
         (vary("coupling.g1=0:0.1:1 Omega0"), "both ends"),
         (vary("coupling.g1=0 kHz:1 kHz:5"), "unit comes once"),
+        (vary("coupling.g1=0:0.1:5 Omega0 log"), "above zero"),
         (vary("coupling.g1=0:0.1:5"), "has no unit"),
         (vary("coupling.g1=0:0.1:1000 kg", "detectors.efficiency=0:1:1000"), "not a unit"),
         (vary("coupling.frequncy=2:3:5 Omega0"), "did you mean coupling.frequency"),
