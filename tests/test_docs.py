@@ -54,7 +54,7 @@ def test_a_page_runs_from_top_to_bottom(page, command):
                 outcome = command(*arguments)
                 assert outcome.status == 0, f"{arguments}: {outcome.out}{outcome.err}"
                 printed += outcome.out
-    assert page.name != "tutorial.md" or "verdict: entangled" in printed.lower()
+    assert page.name != "tutorial.md" or "\nentangled: " in printed
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
