@@ -177,7 +177,7 @@ class Experiment:
         """How many of the samples are nearest to each row of a candidate plant's filter."""
         bins = 1 if self.design.drive.static else default_bins(self.design)
         rows = (np.floor(piece.phase[self.lead :].astype(float) * bins + 0.5).astype(int) for piece in self.pieces)
-        return sum((np.bincount(row % bins, minlength=bins) for row in rows), np.zeros(bins))
+        return np.sum([np.bincount(row % bins, minlength=bins) for row in rows], axis=0, dtype=float)
 
     def model(self, plant: Lab, correlation: float = 0.0) -> Model:
         """`plant` under this record's clock and drives, which the device set and no fit can move."""

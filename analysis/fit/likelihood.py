@@ -125,7 +125,9 @@ class Maximum:
     def covariance_of(self, function: Callable[[Array], ArrayLike]) -> Array:
         """Of the numbers that `function` makes of a point, to first order."""
         points = self.point + NUDGE * np.eye(len(self.local.free))[self.local.free]
-        slopes = (np.array([function(point) for point in points]) - function(self.point)) / NUDGE
+        slopes = (
+            np.array([function(point) for point in points], float) - np.array(function(self.point), float)
+        ) / NUDGE
         return slopes.T @ self.local.covariance @ slopes
 
 
