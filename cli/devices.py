@@ -16,8 +16,6 @@ from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from enum import StrEnum
 from importlib import import_module
-from itertools import count
-from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
@@ -130,23 +128,6 @@ def connected(
             tables = design(fitted)
         output.warn(tables.warnings)
         yield rig, tables
-
-
-def new_folder(chosen: Path | None, stem: str) -> Path:
-    """The folder for a command's files: the chosen one, or the first of stem-1, stem-2, ... that is free."""
-    from ..controller.errors import InputError
-
-    folder = chosen or next(path for path in (Path(f"{stem}-{n}") for n in count(1)) if not path.exists())
-    if not next(path for path in (folder, *folder.absolute().parents) if path.exists()).is_dir():
-        raise InputError(f"{folder}: is a file, or lies in one; give --out a folder")
-    return folder
-
-
-def write_summary(report: dict[str, Any], path: Path) -> None:
-    from ..controller.storage import replacing
-
-    with replacing(path) as temporary:
-        temporary.write_text(output.to_json(report) + "\n", encoding="ascii")
 
 
 def _module(backend: str) -> ModuleType:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
+from typing import Any
 
 from . import output
 
@@ -24,3 +25,20 @@ def new_record(path: Path) -> Iterator[Path]:
     earlier = path.rename(unused(path.with_stem(f"{path.stem}-earlier")))
     unfinished.rename(path)
     output.warn([f"{path} held an earlier run, which is now {earlier.name}"])
+
+
+def new_folder(chosen: Path | None, stem: str) -> Path:
+    """The folder for a command's files: the chosen one, or the first of stem-1, stem-2, ... that is free."""
+    from ..controller.errors import InputError
+
+    folder = chosen or next(path for path in (Path(f"{stem}-{n}") for n in count(1)) if not path.exists())
+    if not next(path for path in (folder, *folder.absolute().parents) if path.exists()).is_dir():
+        raise InputError(f"{folder}: is a file, or lies in one; give --out a folder")
+    return folder
+
+
+def write_summary(report: dict[str, Any], path: Path) -> None:
+    from ..controller.storage import replacing
+
+    with replacing(path) as temporary:
+        temporary.write_text(output.to_json(report) + "\n", encoding="ascii")

@@ -10,12 +10,11 @@ from .devices import (
     Connection,
     DeviceBackend,
     connected,
-    new_folder,
     opened,
     refuse_changes_to_real_particles,
     with_connection,
-    write_summary,
 )
+from .files import new_folder, write_summary
 from .options import JsonOption, LabArgument, PlantSetOption, SeedOption, SetOption, seconds
 from .summary import design_report, run_report
 

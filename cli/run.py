@@ -1,5 +1,7 @@
 """`run`: design, close the loop, and compare."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
@@ -7,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 import typer
 
 from . import devices, output
-from .files import new_record
+from .files import new_folder, new_record, write_summary
 from .options import JsonOption, LabArgument, PlantSetOption, SeedOption, SetOption, seconds
 from .summary import design_report, designed, print_summary, run_report
 
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
     from ..controller import GainTables
     from ..hardware import Supervisor
     from ..sim import Run
+    from ..sim.bench import Bench, Setup
 
 
 class Backend(StrEnum):
@@ -85,7 +88,7 @@ def run(
     """Close the loop, and measure the entanglement."""
     from ..analysis import figures
 
-    time, out = seconds(duration, "--duration"), devices.new_folder(out, "run")
+    time, out = seconds(duration, "--duration"), new_folder(out, "run")
     devices.refuse_unused(backend, connection)
     record, figure, summary = files = [out / name for name in ("record.h5", "figure.png", "summary.json")]
     job = _Job(lab, overrides or [], plant or [], time, seed, record)
@@ -99,7 +102,7 @@ def run(
     report |= outcome.report | {"backend": backend, "plant": job.plant, "files": files}
     report["warnings"] += outcome.warnings
     figures.save(outcome.figure, figure)
-    devices.write_summary(report, summary)
+    write_summary(report, summary)
     if as_json:
         output.print_json(report)
     else:
@@ -121,23 +124,12 @@ def _simulated(backend: Backend, job: _Job) -> _Outcome:
 
 def _on_device(backend: Backend, connection: devices.Connection, job: _Job) -> _Outcome:
     from ..analysis.run_figure import run_figure
-    from ..controller import load_lab
-    from ..hardware import Supervisor
     from ..sim.device_run import run_device
-    from ..sim.hil import setup_for
-    from ..sim.run import schedule
 
-    lab = load_lab(job.lab, job.overrides)
-    devices.refuse_changes_to_real_particles(backend, connection, job.plant)
-    setup = setup_for(lab, job.plant)
-    with devices.connected(backend, lab, connection, seed=job.seed) as ((device, bench), tables):
-        schedule(tables, job.duration)
-        with new_record(job.record) as record, Supervisor(device) as supervisor, output.progress("Running") as progress:
-            _take_over(supervisor, tables)
-            if bench is not None:
-                bench.load(setup, tables)
-                bench.start(tables.cooling.orbit[0])
+    with _loaded(backend, connection, job) as (supervisor, bench, setup, tables, record):
+        with output.progress("Running") as progress:
             result = run_device(supervisor, tables, job.duration, bench=bench, record=record, progress=progress)
+        device = supervisor.device
 
     state = "cooling" if device.outlives_host else "idle"
     report = {"duration": result.duration, "virtual": connection.virtual, "state": state}
@@ -152,31 +144,17 @@ def _on_device(backend: Backend, connection: devices.Connection, job: _Job) -> _
 
 
 def _parked(mode: Mode, backend: Backend, connection: devices.Connection, job: _Job, as_json: bool) -> None:
-    from ..controller import load_lab
-    from ..hardware import Supervisor
-    from ..sim.hil import setup_for
     from ..sim.parked_run import record_parked
     from ..sim.run import schedule
 
     if backend in (Backend.FIXED, Backend.RTL):
         raise typer.BadParameter(f"{mode} runs on sim, redpitaya or nidaq", param_hint="--mode")
-    lab = load_lab(job.lab, job.overrides)
-    devices.refuse_changes_to_real_particles(backend, connection, job.plant)
-    setup = setup_for(lab, job.plant)
-    with devices.connected(backend, lab, connection, seed=job.seed) as ((device, bench), tables):
-        asked = schedule(tables, job.duration)[0] * tables.sample_time
-        with (
-            new_record(job.record) as record,
-            Supervisor(device) as supervisor,
-            output.progress("Recording") as progress,
-        ):
-            _take_over(supervisor, tables)
-            if bench is not None:
-                bench.load(setup, tables)
-                bench.start(tables.cooling.orbit[0])
+    with _loaded(backend, connection, job) as (supervisor, _, _, tables, record):
+        with output.progress("Recording") as progress:
             name = "probe" if mode is Mode.PROBE else "cooling"
             taken = record_parked(supervisor, tables, name, job.duration, record, progress)
-            state = supervisor.poll().state if device.outlives_host else "idle"
+        state = supervisor.poll().state if supervisor.device.outlives_host else "idle"
+    asked = schedule(tables, job.duration)[0] * tables.sample_time
     early = [f"the motion neared the ADC's range, so the probe ended after {taken:.3g} s"] * (taken < 0.75 * asked)
     output.warn(early)
     if as_json:
@@ -184,6 +162,29 @@ def _parked(mode: Mode, backend: Backend, connection: devices.Connection, job: _
         output.print_json(design_report(tables) | report | {"plant": job.plant, "files": [job.record]})
     else:
         output.say(f"Wrote {job.record}; {backend} is {state}. Next: levitangle calibrate {job.record}")
+
+
+@contextmanager
+def _loaded(
+    backend: Backend, connection: devices.Connection, job: _Job
+) -> Iterator[tuple["Supervisor", "Bench | None", "Setup", "GainTables", Path]]:
+    """A supervised device with the job's tables, any emulated particles started, and the place for the record."""
+    from ..controller import load_lab
+    from ..hardware import Supervisor
+    from ..sim.hil import setup_for
+    from ..sim.run import schedule
+
+    lab = load_lab(job.lab, job.overrides)
+    devices.refuse_changes_to_real_particles(backend, connection, job.plant)
+    setup = setup_for(lab, job.plant)
+    with devices.connected(backend, lab, connection, seed=job.seed) as ((device, bench), tables):
+        schedule(tables, job.duration)  # refuses a wrong duration before anything is loaded
+        with new_record(job.record) as record, Supervisor(device) as supervisor:
+            _take_over(supervisor, tables)
+            if bench is not None:
+                bench.load(setup, tables)
+                bench.start(tables.cooling.orbit[0])
+            yield supervisor, bench, setup, tables, record
 
 
 def _take_over(supervisor: "Supervisor", tables: "GainTables") -> None:
