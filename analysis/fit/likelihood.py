@@ -69,7 +69,8 @@ class Evidence:
         visits = experiment.visits
         scales = np.log([np.einsum("kii->ki", one.filter.whitening) for one in predictions])
         changes = np.array([np.vdot(one.filter.rows - base.rows, by_rows) for one in predictions]) + by_starts
-        changes -= (scales - scales[0]).sum(axis=2) @ visits
+        # Linear in the table, as the line above is. The two nearly cancel, and a curvature would grow with the record.
+        changes -= np.expm1(scales - scales[0]).sum(axis=2) @ visits
         # The whitened innovations' own derivatives hold only half of what their variance tells.
         slopes = ((scales[1:] - scales[0]) * np.sqrt(visits)[:, None]).reshape(len(products), 2 * len(visits))
         information = products * experiment.samples / max(1, counted) + slopes @ slopes.T

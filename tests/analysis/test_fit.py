@@ -70,6 +70,19 @@ def test_the_gradient_from_the_backward_run_is_that_of_the_cost(steady, length):
     assert likelihood.expand(point, free).gradient @ direction[free] == pytest.approx(change, rel=1e-3)
 
 
+def test_a_long_record_does_not_magnify_the_nudges_curvature(monkeypatch):
+    """The floor's two terms in the gradient each grow with the samples. Their difference must not feel the nudge."""
+    experiment = Experiment.of(replace(recorded(0.25), moments=None))
+    family = Family(experiment.tables.lab, [experiment])
+    likelihood = Likelihood(family, [Evidence(Prediction(experiment, family.start), True)])
+    point, free = np.zeros(len(family.names)), np.isin(family.names, "measurement_rate.1")
+    fine = likelihood.expand(point, free)
+    monkeypatch.setattr("levitangle.analysis.fit.likelihood.NUDGE", 0.02)
+    assert likelihood.expand(point, free).gradient == pytest.approx(
+        fine.gradient, abs=0.1 * fine.information[0, 0] ** 0.5
+    )
+
+
 def test_the_outputs_give_away_the_devices_estimate():
     tables, volts = coarse_tables(), np.random.default_rng(0).normal(0, 0.012, (3000, 2))
     outputs = Controller(tables).run(volts)
