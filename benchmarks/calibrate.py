@@ -45,19 +45,19 @@ sys.exit(status)
 
 
 def timed(file: Path, samples: int, *options: str) -> tuple[dict, float, float]:
-    """The report, CPU seconds, and the peak of resident bytes, which only Linux gives."""
+    """The report, seconds, and the peak of resident bytes, which only Linux gives."""
     command, start = [sys.executable, "-c", CHILD, "calibrate", file.name, *options, "--json"], time.perf_counter()
     report, usage = subprocess.run(command, cwd=file.parent, capture_output=True, check=True).stdout.splitlines()
     wall, (cpu, memory) = time.perf_counter() - start, map(float, usage.split())
     print(
         f"{file.name}, {samples:>10,} samples: {wall:5.1f} s, {cpu:5.1f} s of CPU, {memory / 1e3:4.0f} MB", flush=True
     )
-    return json.loads(report), cpu, 1024 * memory
+    return json.loads(report), wall, 1024 * memory
 
 
 def scales(few: tuple[dict, float, float], many: tuple[dict, float, float]) -> bool:
-    met = [verdict("CPU seconds for ten million samples", many[1], 60, at_most=True)]
-    met.append(verdict("CPU time for four times the samples", many[1] / few[1], 4, at_most=True))
+    met = [verdict("seconds for ten million samples", many[1], 60, at_most=True)]
+    met.append(verdict("time for four times the samples", many[1] / few[1], 4, at_most=True))
     return all([*met, verdict("memory for four times the samples", many[2] / few[2], 4, at_most=True)])
 
 
@@ -81,7 +81,7 @@ def spectrum(folder: Path) -> bool:
 
 def csv(folder: Path) -> bool:
     np.savetxt(folder / "trace.csv", three_modes(), "%.6f", ",", header="CH1 (V),CH2 (V)", comments="")
-    return verdict("CPU seconds for ten million rows", timed_spectrum(folder / "trace.csv", SIZES[1])[1], 60, True)
+    return verdict("seconds for ten million rows", timed_spectrum(folder / "trace.csv", SIZES[1])[1], 60, True)
 
 
 def record(folder: Path) -> bool:

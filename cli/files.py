@@ -8,6 +8,8 @@ from typing import Any
 
 from . import output
 
+_MADE_FROM_A_RECORD = ("figure.png", "summary.json", "certificate.pdf")
+
 
 def unused(path: Path) -> Path:
     """`path` or, if it is taken, the first free one of its stem with -2, -3 and so on."""
@@ -17,14 +19,23 @@ def unused(path: Path) -> Path:
 
 @contextmanager
 def new_record(path: Path) -> Iterator[Path]:
-    """Where to write the record `path`. An earlier one keeps its name until the block ends well, then steps aside."""
+    """Where to write the record `path`. An earlier run stays until the block ends well, then moves to a subfolder."""
     if not path.is_file():
         yield path
         return
-    yield (unfinished := unused(path.with_stem(f"{path.stem}-unfinished")))
-    earlier = path.rename(unused(path.with_stem(f"{path.stem}-earlier")))
+    unfinished = unused(path.with_stem(f"{path.stem}-unfinished"))
+    try:
+        yield unfinished
+    except BaseException:
+        if unfinished.exists():
+            output.warn([f"this run's data are in {unfinished}; {path.name} is still the earlier run's"])
+        raise
+    (earlier := unused(path.with_name("earlier"))).mkdir()
+    for name in (path.name, *_MADE_FROM_A_RECORD):
+        if path.with_name(name).is_file():
+            path.with_name(name).rename(earlier / name)
     unfinished.rename(path)
-    output.warn([f"{path} held an earlier run, which is now {earlier.name}"])
+    output.warn([f"{path.parent} held an earlier run, which is now in {earlier}"])
 
 
 def new_folder(chosen: Path | None, stem: str) -> Path:

@@ -11,7 +11,7 @@ import pytest
 from hypothesis import settings
 from hypothesis.internal.conjecture import providers
 
-from levitangle.cli import main
+from levitangle.cli import main, output
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
@@ -34,6 +34,7 @@ class Outcome:
 def command(tmp_path, monkeypatch, capsys):
     """Runs `levitangle` with the given arguments, in this process and in an empty folder."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(output, "_QUIET_SECONDS", 1e4)  # progress lines depend on the wall clock
 
     def run(*arguments):
         capsys.readouterr()

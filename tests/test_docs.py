@@ -12,6 +12,7 @@ import typer
 
 from levitangle.cli.app import app
 from levitangle.controller.lab.schema import SECTIONS, known_keys
+from levitangle.hardware import Client
 from support.manual import PAGES, ROOT, blocks, commands
 from support.surface import PACKAGES, leaves
 
@@ -41,7 +42,8 @@ def test_docstring_examples(module, tmp_path, monkeypatch):
         if any(block.runs and block.language in ("sh", "python") for block in blocks(page))
     ],
 )
-def test_a_page_runs_from_top_to_bottom(page, command):
+def test_a_page_runs_from_top_to_bottom(page, command, monkeypatch):
+    monkeypatch.setattr(Client, "__init__", lambda *_, **__: pytest.fail("an example might reach a lab's own server"))
     names, printed = {}, ""
     for block in (block for block in blocks(page) if block.runs):
         if block.language == "python":
@@ -54,6 +56,7 @@ def test_a_page_runs_from_top_to_bottom(page, command):
                 outcome = command(*arguments)
                 assert outcome.status == 0, f"{arguments}: {outcome.out}{outcome.err}"
                 printed += outcome.out
+    assert page.name != "python.md" or names["run"].unconditional.mean > 0
     assert page.name != "tutorial.md" or "\nentangled: " in printed
 
 

@@ -118,7 +118,8 @@ class Experiment:
     @cached_property
     def saturated(self) -> float:
         """The share of the outputs that were at a limit. Beyond `MOST_SATURATED`, the loop is not linear."""
-        return sum(np.count_nonzero(~self._within_limits(piece.output)) for piece in self.pieces) / (2 * self.samples)
+        outputs = (piece.output[self.lead :] for piece in self.pieces)
+        return sum(np.count_nonzero(~self._within_limits(output)) for output in outputs) / (2 * self.samples)
 
     def _within_limits(self, outputs: np.ndarray) -> np.ndarray:
         signals = self.tables.signals

@@ -11,10 +11,11 @@ from pydantic import PlainValidator, ValidationInfo, model_validator
 
 from ..errors import InputError
 from . import quantities as q
-from .fields import KeyProblem, Pair, Section, Several, choice, each, number, one, or_word, quantity, whole
+from .fields import KeyProblem, Pair, Reader, Section, Several, choice, each, number, one, or_word, quantity, whole
 
 _ZEROS = (0.0, 0.0)
 _rate = quantity(q.RATE, 0, 1e15)
+_recoil = quantity(q.RATE, 1e-12, 1e11)
 _signed_rate = quantity(q.RATE, -1e11, 1e11)
 _frequency = quantity(q.RATE, 1e-4, 1e11)
 _drive_frequency = or_word("resonance", "resonance", _frequency)
@@ -28,6 +29,17 @@ _effort = number(1e-10, 1e10)
 _FORCE_OR_RATE = q.Kind("a force or a rate", "1/s", "0.5 Omega0")
 
 
+def _force_noise(heating: str, reader: Reader) -> Reader:
+    """An entry of V is twice a rate in phonons, so it must not be given as one."""
+
+    def read(value: Any, info: ValidationInfo) -> float:
+        if re.search("phonon|quanta", str(value)):
+            raise InputError(f"is twice the heating rate; give a rate in phonons as particles.{heating}")
+        return reader(value, info)
+
+    return read
+
+
 class Particles(Section):
     frequency: Annotated[Pair, each(_frequency)]
     mass: Annotated[Pair | None, each(quantity(q.MASS, 1e-30, 1e3))] = None
@@ -35,9 +47,9 @@ class Particles(Section):
     density: Annotated[Pair | None, each(quantity(q.DENSITY, 1, 1e5))] = None
     charge: Annotated[Pair | None, each(quantity(q.CHARGE, -1e-6, 1e-6, nonzero=True))] = None
     damping: Annotated[Pair | None, each(_rate)] = None
-    backaction_rate: Annotated[Pair | None, each(quantity(q.RATE, 1e-12, 1e11))] = None
-    recoil_heating: Annotated[Pair | None, each(quantity(q.RATE, 1e-12, 1e11))] = None
-    thermal_rate: Annotated[Pair | None, each(_rate)] = None
+    backaction_rate: Annotated[Pair | None, each(_force_noise("recoil_heating", _recoil))] = None
+    recoil_heating: Annotated[Pair | None, each(_recoil)] = None
+    thermal_rate: Annotated[Pair | None, each(_force_noise("thermal_heating", _rate))] = None
     thermal_heating: Annotated[Pair | None, each(_rate)] = None
 
     @model_validator(mode="after")

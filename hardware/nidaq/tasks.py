@@ -74,11 +74,12 @@ class Tasks:
             private.raise_for(self._open["input_task"], code)
 
     def rearm_watchdog(self) -> None:
-        """After it expired, and took the enable line low. Starting it again unlocks the line, which stays low."""
+        """After it expired, and took the enable line low. Starting it again unlocks the line."""
         with translated():
             watchdog = self._open["watchdog_task"]
             watchdog.stop()
             watchdog.start()
+            _lower_enable(self.port, "enable_task" in self._open)
 
     def close(self, forces: int = 0) -> None:
         """Park the drives while the first `forces` outputs hold, then rest those too, then clear every task.

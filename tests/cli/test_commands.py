@@ -58,7 +58,7 @@ def test_lost_particles_are_a_fault_that_leaves_an_earlier_record_whole(command)
     Path("record.h5").write_text("earlier")
     outcome = command("run", "--duration", "0.05", "--plant-set", "detectors.gain=-50 mV/nm", "--out", ".", "--json")
     assert Path("record.h5").read_text() == "earlier"
-    assert load_record("record-unfinished.h5").backend == "sim"
+    assert load_record("record-unfinished.h5").backend == "sim" and "record-unfinished.h5" in outcome.err
     assert (outcome.status, "particles were lost" in outcome.json["error"]) == (1, True)
 
 

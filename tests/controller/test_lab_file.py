@@ -183,3 +183,9 @@ def test_any_value_gives_a_finite_model_or_a_message(preset, key, value):
     with contextlib.suppress(InputError):
         model = Model(load_lab(preset, {key: value}))
         assert math.isfinite(model.drive.period + model.W.sum() + model.B.sum())
+
+
+@pytest.mark.parametrize(("key", "meant"), [("backaction_rate", "recoil_heating"), ("thermal_rate", "thermal_heating")])
+def test_a_rate_in_phonons_is_never_taken_for_half_the_heating(key, meant):
+    with pytest.raises(InputError, match=f"particles.{key}: is twice.*particles.{meant}"):
+        load_lab("paper-attractive", {f"particles.{key}": "4618 phonons/s"})

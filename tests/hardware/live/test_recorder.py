@@ -160,18 +160,20 @@ def test_a_full_disk_stops_the_recording_and_not_the_loop(tmp_path, monkeypatch)
 
 @pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow), pytest.param(2, marks=pytest.mark.slow)])
 def test_a_killed_server_loses_less_than_a_second(tmp_path, seed):
-    """Only the open block is lost. benchmarks/live.py also times the way to the disk, which depends on the machine."""
     with serving(tmp_path, "slow-trap", "--record") as (process, port):
         client = Client(port)
         client.entangle()
         file = until(lambda: (file := client.status()["recording"]["file"]).endswith("entangling.h5") and file)
         until(lambda: load_record(file).moments is not None)
         time.sleep(random.Random(seed).uniform(0, 1.5))
-        reported = client.status()["recording"]["seconds"]
+        status = client.status()
         process.kill()
     records = [one for one in parts(tmp_path / "recording-1") if one.moments is not None]
     blocks = np.hstack([one.moments.count.sum(axis=1) * one.tables.sample_time for one in records])
-    assert (records[-1].mode, blocks.sum() > reported - 1e-6, blocks.max() < 1) == ("entangling", True, True)
+    last = records[-1]
+    missing = status["sample"] - last.moments.first_sample[-1] - last.moments.count[-1].sum()
+    assert (last.mode, missing * last.tables.sample_time < 1) == ("entangling", True)
+    assert blocks.sum() > status["recording"]["seconds"] - 1e-6
 
 
 def test_a_write_that_fails_inside_hdf5_is_an_error_and_spoils_nothing(tmp_path):

@@ -164,6 +164,9 @@ def test_only_a_listed_key_gets_in(tmp_path):
                 stranger = Client(port, **offered)
                 with pytest.raises(NoServerError, match="refused this client"), stranger._connection(kind, port):
                     pass
+        with pytest.raises(NoServerError, match="refused this client"):
+            Client(live.port, key=unknown[1], server_key=own[0]).stop()
+        assert friend.status()["state"] == "cooling"
 
 
 def test_another_address_needs_keys_and_a_port_has_one_server(live):

@@ -83,7 +83,7 @@ def test_a_failure_raises_at_once_and_for_good(board, fault, writing):
         start = time.monotonic()
         with pytest.raises(LinkError, match="is down"):
             link.write(MEMORY, [1]) if writing else link.read(MEMORY, 1)
-        assert time.monotonic() - start < 10
+        assert time.monotonic() - start < TIMEOUT + 2
         with pytest.raises(LinkError):  # not the late reply, and no second try
             link.read(MEMORY, 1)
     while board.faults.kind:

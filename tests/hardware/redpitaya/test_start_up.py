@@ -34,7 +34,8 @@ def factory_password(monkeypatch):
     monkeypatch.delenv("REDPITAYA_PASSWORD", raising=False)
 
 
-@pytest.mark.parametrize(("release", "chip"), list(zip(RELEASES, ["xc7z010", "xc7z020"] * 2, strict=True)))
+@pytest.mark.parametrize("chip", ["xc7z010", "xc7z020"])
+@pytest.mark.parametrize("release", RELEASES)
 def test_our_image_is_loaded_on_every_system(release, chip):
     warnings = []
     with plain_board(release=release, chip=chip) as virtual:
@@ -236,7 +237,7 @@ def test_a_board_that_cannot_be_reached_raises_within_seconds(failure, capfd):
         start = time.monotonic()
         with pytest.raises(DeviceError, match="; "):
             Board(address, timeout=0.25)
-        assert time.monotonic() - start < 15
+        assert time.monotonic() - start < 5
     assert capfd.readouterr().err == ""
 
 
