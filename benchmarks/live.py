@@ -97,7 +97,7 @@ def soak(data: Path) -> bool:
     # The allocator keeps or returns some 6 MB at each change, so the peaks are compared.
     early, late = (max(size for when, size in memory if start <= when < start + 120) for start in (240, 480))
     print(
-        f"soak: at most {early:.1f} MB in minutes 5 and 6, {late:.1f} MB in 9 and 10; {missed} of {frames} frames missed"
+        f"soak: peak {early:.1f} MB in minutes 5 and 6, {late:.1f} MB in 9 and 10; {missed} of {frames} frames missed"
     )
     print(f"{len(paths)} parts, {recording['seconds']:.0f} s of data, {recording['gaps']} gaps reported")
     print(f"{unreported} samples are in no block and in no reported gap")
