@@ -22,6 +22,7 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 import typer
 
 from . import output
+from .summary import design_aloud
 
 if TYPE_CHECKING:
     from ..controller import Lab
@@ -120,14 +121,8 @@ def connected(
     backend: str, lab: "Lab", connection: Connection, *, emulated: bool = False, seed: int = 0
 ) -> Iterator[tuple["Rig", "GainTables"]]:
     """Open `backend`, and design `lab` for it. Nothing is loaded yet."""
-    from ..controller import design
-
     with opened(backend, lab, connection, emulated=emulated, seed=seed) as rig:
-        fitted = rig.device.fit(lab)
-        with output.progress("Designing (a first run also compiles, for about half a minute)"):
-            tables = design(fitted)
-        output.warn(tables.warnings)
-        yield rig, tables
+        yield rig, design_aloud(rig.device.fit(lab))
 
 
 def _module(backend: str) -> ModuleType:

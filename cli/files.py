@@ -11,10 +11,10 @@ from . import output
 _MADE_FROM_A_RECORD = ("figure.png", "summary.json", "certificate.pdf")
 
 
-def unused(path: Path) -> Path:
-    """`path` or, if it is taken, the first free one of its stem with -2, -3 and so on."""
+def unused(path: Path, *beside: str) -> Path:
+    """`path`, or the first of its stem with -2, -3 and so on, that is free; also with each suffix in `beside`."""
     names = (path.with_stem(f"{path.stem}-{number}") if number > 1 else path for number in count(1))
-    return next(name for name in names if not name.exists())
+    return next(name for name in names if not any(one.exists() for one in (name, *map(name.with_suffix, beside))))
 
 
 @contextmanager

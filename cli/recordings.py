@@ -1,13 +1,13 @@
 """What `calibrate`, `replay` and `certify` share: finding and reading their input, and naming their output."""
 
 import re
-from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from . import output
+from .files import unused
 
 if TYPE_CHECKING:
     from ..analysis.traces import Trace
@@ -75,7 +75,7 @@ def lab_and_figure(
     from ..controller.storage import refuse_to_overwrite
 
     stem = re.sub(r"-calibrated(-\d+)?$", "", re.sub(r"[^\w.-]", "_", name))[:100]
-    lab = out or Path(free_name(f"{stem}-calibrated", ".toml", ".png") + ".toml")
+    lab = out or unused(Path(f"{stem}-calibrated.toml"), ".png")
     if lab.is_dir() or (lab.suffix.lower() == ".png" and not figure_only):
         raise InputError(f"{lab}: cannot be the lab file; give -o a name such as lab.toml")
     figure = lab.with_suffix(".png")
@@ -85,9 +85,3 @@ def lab_and_figure(
         if path.exists() and not force:
             raise InputError(f"{path}: already exists; choose another name with -o, or pass --force to replace it")
     return lab, figure
-
-
-def free_name(stem: str, *suffixes: str) -> str:
-    """The first of stem, stem-2, ... that no file here has with any of these suffixes."""
-    names = (stem if n == 1 else f"{stem}-{n}" for n in count(1))
-    return next(name for name in names if not any(Path(name + suffix).exists() for suffix in suffixes))

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from . import output, recordings
+from .files import unused
 from .options import JsonOption, SetOption
 
 if TYPE_CHECKING:
@@ -52,7 +53,7 @@ def replay(
 
     files = [recordings.record_in(file) for file in files]
     stem = str(files[0].with_name("replay")) if files[0].name == "record.h5" else f"{files[0].stem}-replay"
-    out = out or Path(recordings.free_name(stem, ".png") + ".png")
+    out = out or unused(Path(f"{stem}.png"))
     if out.suffix.lower() not in (".png", ".pdf", ".svg") or (estimate and estimate.suffix.lower() != ".npz"):
         raise InputError("-o takes a name that ends in .png, .pdf or .svg, and --estimate one that ends in .npz")
     written = [out, estimate] if estimate else [out]

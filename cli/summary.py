@@ -5,17 +5,24 @@ from typing import TYPE_CHECKING, Any
 from . import output
 
 if TYPE_CHECKING:
-    from ..controller import GainTables
+    from ..controller import GainTables, Lab
     from ..controller.results import Performance
     from ..sim import Run
 
 
 def designed(lab: str, overrides: list[str] | None) -> "GainTables":
+    """`design_aloud`, for a lab file or a preset."""
+    from ..controller import load_lab
+
+    return design_aloud(load_lab(lab, overrides or ()))
+
+
+def design_aloud(lab: "Lab") -> "GainTables":
     """Design a lab, with progress, and pass on its warnings."""
     with output.progress("Designing (a first run also compiles, for about half a minute)"):
-        from ..controller import design, load_lab
+        from ..controller import design
 
-        tables = design(load_lab(lab, overrides or ()))
+        tables = design(lab)
     output.warn(tables.warnings)
     return tables
 
